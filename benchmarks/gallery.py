@@ -110,14 +110,14 @@ def trace_error(captured, states, duration):
     import brian2 as b2
 
     from brian2_gradsyn import DifferentiableNetwork
-    from brian2_gradsyn._ir.expr import is_random
+    from brian2_gradsyn._compiler.ir.expr import is_random
 
     network = captured.network
     traces = [b2.StateMonitor(group, name, record=np.arange(min(len(group), 200))) for group, name in states]
     spikes = [b2.SpikeMonitor(group) for group, _ in states if "spike" in group.events and len(group.events)]
     network.add(traces, spikes)
     model = DifferentiableNetwork(network, namespace=captured.namespace, threads=1)
-    operations = model._engine.step.roles.description.operations
+    operations = model._engine.step.plan.description.operations
     if is_random(*(expression for operation in operations for expression in operation.expressions())):
         return None
     ours, pairs = model.run(duration, spikes="brian2"), list(zip(traces, states, strict=True))

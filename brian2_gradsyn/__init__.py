@@ -1,6 +1,7 @@
 """Train the Brian2 model that you already have, by exact gradients."""
 
-from ._reading.functions import with_derivative
+from . import results as results
+from ._compiler.reading.functions import with_derivative
 from ._version import __version__
 from .check import check_gradient
 from .errors import BuildError, GradientWarning, TrainingWarning, UnsupportedModelError

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity
 
-from ._runtime.parameters import Parameter
-from ._trying import delay_step, preserved, size_that_matters
+from ._parameters.parameter import Parameter
+from ._parameters.preserving import preserved
+from ._parameters.scales import delay_step, try_scale
 from .losses import Loss
 from .model import DifferentiableNetwork
 
@@ -192,7 +193,7 @@ def _directions(
     elif sizes.any():
         scale = np.maximum(sizes, sizes.mean())
     else:
-        scale = size_that_matters(parameter, evaluate) if sizes.size else 1.0
+        scale = try_scale(parameter, evaluate) if sizes.size else 1.0
     shape = (count if sizes.size > 1 else 1, *sizes.shape)
     return scale * rng.uniform(0.5, 1, shape) * rng.choice([-1, 1], shape)
 

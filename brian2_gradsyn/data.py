@@ -10,9 +10,9 @@ import numpy as np
 from brian2 import Quantity, second
 from brian2.core.variables import VariableView
 
-from ._runtime import formats
-from ._runtime.inputs import in_si_units, positive_time
-from ._runtime.parameters import view_name
+from ._compiler.reading.description import view_name
+from ._inputs import formats
+from ._inputs.batch import in_si_units, positive_time
 
 __all__ = ["Batches", "from_events"]
 

@@ -15,8 +15,8 @@ try:
 except ImportError as error:
     raise ImportError("This module needs JAX: pip install 'brian2_gradsyn[jax]'.") from error
 
-from ._adapter import Adapter, Call
-from ._jax_callback import on_host
+from ._frameworks.adapter import Adapter, Call
+from ._frameworks.jax_callback import on_host
 from .model import DifferentiableNetwork
 
 __all__ = ["NetworkFunction"]

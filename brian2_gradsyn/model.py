@@ -11,19 +11,19 @@ from typing import Any, Literal, NoReturn
 import brian2 as b2
 import numpy as np
 
-from ._continuous import Equations, adjoint_equations, gated_equations
-from ._ir.printing import program_text
-from ._reading.checks import check_device
-from ._reading.magic import collect_network
-from ._reading.scope import Scope
+from ._compiler.ir.printing import program_text
+from ._compiler.reading.checks import check_device
+from ._compiler.reading.magic import collect_network
+from ._compiler.reading.scope import Scope
+from ._compiler.step.gate import make_gate
+from ._equations import Equations, adjoint_equations, gated_equations
+from ._evaluation import Evaluation, split_inputs
+from ._inputs.batch import in_si_units
+from ._parameters.parameter import Gradient, Parameter, find_parameter, make_parameters, with_units
 from ._runtime.engine import Engine, Options
-from ._runtime.inputs import in_si_units
-from ._runtime.parameters import Gradient, Parameter, find_parameter, make_parameters, with_units
 from ._runtime.results import Result, make_result, monitor_probes
 from ._runtime.zones import given_widths
-from ._step.gate import make_gate
 from .losses import Loss
-from .losses._evaluation import Evaluation, split_inputs
 
 Spikes = Literal["gated", "brian2"]
 
@@ -118,7 +118,7 @@ class DifferentiableNetwork:
 
     @active_zone.setter
     def active_zone(self, widths: Any) -> None:
-        given_widths(widths, self._engine.step.roles)
+        given_widths(widths, self._engine.step.plan)
         self._engine.active_zone = widths
 
     @property

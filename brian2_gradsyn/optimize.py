@@ -9,10 +9,11 @@ import numpy as np
 from brian2 import Quantity
 from scipy.optimize import Bounds
 
-from ._runtime.parameters import Parameter, with_units
-from ._settings import bounds_of, by_parameter, scale_of
-from ._storage import set_all
-from ._trying import delay_step, preserved, size_that_matters
+from ._parameters.files import set_all
+from ._parameters.parameter import Parameter, with_units
+from ._parameters.preserving import preserved
+from ._parameters.scales import delay_step, try_scale
+from ._parameters.settings import bounds_of, by_parameter, scale_of
 from .losses import Loss
 from .model import DifferentiableNetwork
 
@@ -156,7 +157,7 @@ class Objective:
             return np.where(width > 0, width, 1.0)
         if dt := delay_step(parameter):
             return np.full(values.shape, 10 * dt)
-        return np.full(values.shape, size_that_matters(parameter, lambda: float(self._loss())))
+        return np.full(values.shape, try_scale(parameter, lambda: float(self._loss()), lower, upper))
 
 
 def _flat(arrays: Any) -> np.ndarray:

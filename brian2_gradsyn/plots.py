@@ -14,8 +14,8 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ._runtime.inputs import in_si_units
-from ._runtime.parameters import view_name
+from ._compiler.reading.description import view_name
+from ._inputs.batch import in_si_units
 from ._runtime.results import Record
 from .check import GradientCheck
 from .model import DifferentiableNetwork

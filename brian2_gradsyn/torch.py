@@ -13,8 +13,8 @@ try:
 except ImportError as error:
     raise ImportError("This module needs PyTorch: pip install 'brian2_gradsyn[torch]'.") from error
 
-from ._adapter import Adapter, Call
-from ._runtime.parameters import find_parameter
+from ._frameworks.adapter import Adapter, Call
+from ._parameters.parameter import find_parameter
 from .model import DifferentiableNetwork
 
 __all__ = ["NetworkModule"]

@@ -1,42 +1,54 @@
-"""The shape of the package: imports run one way, and the public names stay as they were released."""
+"""The shape of the package: imports run one way, with no circle."""
 
 import ast
 import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import brian2_gradsyn
 
 ROOT = Path(brian2_gradsyn.__file__).parent
-#: A module may import from its own layer's folder, and from earlier layers.
-LAYERS = [
-    "_version errors _brian _ir paper",
-    "_reading",
-    "_step _adjoint",
-    "_codegen _continuous",
-    "_runtime",
-    "losses _settings _storage _trying",
-    "model data",
-    "_adapter _jax_callback check optimize training export",
-    "plots torch jax",
-    "__init__",
-]
-LAYER_OF = {name: k for k, names in enumerate(LAYERS) for name in names.split()}
+#: For a folder, its layers. A module may import from its own part, and from earlier layers.
+LAYERS = {
+    (): [
+        "_version errors _brian paper",
+        "_build",
+        "_compiler",
+        "_equations _inputs",
+        "_parameters",
+        "_runtime",
+        "losses results",
+        "_evaluation",
+        "model data",
+        "_frameworks check optimize training export",
+        "plots torch jax",
+        "__init__",
+    ],
+    ("_compiler",): ["__init__ ir", "reading", "analysis passes autodiff codegen", "step", "pipeline"],
+}
+MODULES = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("*.py")}
 
 
-def imported_parts(path):
-    package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.ImportFrom) and node.level:
-            base = package[: len(package) - node.level + 1] + tuple((node.module or "").split("."))
-            yield from [base[0]] if base[0] else [alias.name for alias in node.names]
+def imported(module):
+    """All of the package that a module imports, inside functions and for annotations too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level or not node.module.startswith("brian2_gradsyn"), f"{module}: import relatively"
+            base = module[: len(module) - node.level] + tuple(node.module.split(".") if node.module else ())
+            for alias in node.names if node.level else ():
+                candidates = (*base, alias.name), (*base, alias.name, "__init__"), base, (*base, "__init__")
+                yield next(name for name in candidates if name in MODULES)
 
 
-def test_imports_run_one_way():
-    for path in ROOT.rglob("*.py"):
-        own = Path(path.relative_to(ROOT).parts[0]).stem
-        for other in imported_parts(path):
-            assert other == own or LAYER_OF[other] < LAYER_OF[own], f"{path.name} in {own} imports {other}"
+@pytest.mark.parametrize("folder", LAYERS)
+def test_imports_run_one_way(folder):
+    layer, depth = {name: k for k, names in enumerate(LAYERS[folder]) for name in names.split()}, len(folder)
+    for module in MODULES:
+        for other in imported(module):
+            if module[:depth] == other[:depth] == folder and other[depth] != module[depth]:
+                assert layer[other[depth]] < layer[module[depth]], f"{module} imports {other}"
 
 
 def test_importing_needs_no_extra():

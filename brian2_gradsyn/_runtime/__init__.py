@@ -1,1 +1,1 @@
-"""Stage 5: hand values to a built library, run trials, and take the results back."""
+"""Hand values to a built library, run trials, and take the results back."""

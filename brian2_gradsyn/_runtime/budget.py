@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import psutil
 
-from .._codegen.memory import Slot, padded
-from .._ir.expr import Node, is_const
-from .._ir.program import Block, Program
+from .._compiler.codegen.memory import Slot, padded
+from .._compiler.ir.expr import Node, is_const
+from .._compiler.ir.program import Block, Program
 from .kernel import TAPE_SHARE, Argument
 
 DEFAULT_BUDGET = 512 * 10**6

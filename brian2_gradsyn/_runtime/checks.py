@@ -4,23 +4,24 @@ from __future__ import annotations
 
 import functools
 import numbers
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from brian2 import Network, TimedArray
 
 from .._brian import internals
-from .._ir.evaluate import can_evaluate, evaluate
-from .._ir.expr import IDX, Array, Node, is_const, reads
-from .._ir.program import length
-from .._reading.description import Description, Pathway, Reset, label, refusal
-from .._reading.scope import Names
-from .._step.paths import Paths
-from .._step.refractoriness import clamped_after_spike
-from .._step.roles import Roles
-from .inputs import Batch
-from .parameters import Parameter
+from .._compiler.analysis.delivery_plan import DeliveryPlan
+from .._compiler.ir.evaluate import can_evaluate
+from .._compiler.ir.expr import is_const
+from .._compiler.ir.program import length
+from .._compiler.reading.description import Description, Pathway, Reset, label, refusal
+from .._compiler.reading.scope import Names
+from .._compiler.step.build import Step
+from .._compiler.step.refractoriness import clamped_after_spike
+from .._compiler.step.within_step import WithinStep
+from .._inputs.batch import Batch, make_batch
+from .._parameters.parameter import Parameter
 from .values import Values
 
 
@@ -30,6 +31,33 @@ def seed_sequence(seed: Any) -> np.random.SeedSequence:
     if seed is not None and not (isinstance(seed, numbers.Integral) and int(seed) >= 0):
         raise ValueError(f"The seed must be None or a whole number that is not negative, not {seed!r}.")
     return np.random.SeedSequence(None if seed is None else int(seed))
+
+
+def read_batch(
+    network: Network,
+    description: Description,
+    names: Names,
+    duration: Any,
+    inputs: Any,
+    trial_counts: Mapping[str, int],
+    trained: Sequence[Parameter] | None,
+) -> Batch:
+    """``trained`` are the parameters of a call that differentiates."""
+    if inputs is not None and not isinstance(inputs, Mapping):
+        raise TypeError(f"inputs must be a dictionary, not {type(inputs).__name__}.")
+    name_of = functools.partial(table_name, network, description, names)
+    batch = make_batch(duration, inputs, trial_counts, lambda table: name_of(table) or table.name)
+    check_groups(batch, description)
+    if trained is not None:
+        check_for_loss(batch, trained, name_of)
+    return batch
+
+
+def check_values(step: Step, values: Values, dtype: Any) -> None:
+    check_columns(step.plan.description, values)
+    check_leftovers(step.plan)
+    if dtype == np.float32:
+        check_single_precision(step.blending.within, values)
 
 
 def table_name(network: Network, description: Description, names: Names, table: TimedArray) -> str | None:
@@ -62,38 +90,25 @@ def check_for_loss(batch: Batch, parameters: Sequence[Parameter], name_of: Calla
             raise ValueError(f"{batch.names[table]} is of no use: neither network nor loss can read it.")
 
 
-def in_each_trial(value: Node, count: Node, values: Values) -> Iterator[np.ndarray]:
-    """An expression's value for each element, as trials start."""
-
-    def of_trial(trial: int, array: Array) -> np.ndarray:
-        found = values(array)
-        return found[trial] if found.ndim == 2 else found
-
-    differs = any(values(array).ndim == 2 for array in reads(value))
-    for trial in range(values.batch.trials if differs else 1):
-        arrays = functools.partial(of_trial, trial)
-        yield evaluate(value, arrays, {IDX: np.arange(evaluate(count, arrays, {}))})
-
-
 def check_columns(description: Description, values: Values) -> None:
     """Generated code trusts that a TimedArray has each channel that is known before the run."""
     for reader, column, count, columns in dict.fromkeys(description.columns):
         if is_const(column) and 0 <= column.data < columns:
             continue
-        for used in in_each_trial(column, count, values):
+        for used in values.in_each_trial(column, count):
             if used.size and not 0 <= used.min() <= used.max() < columns:
                 read = f"{used.min()} to {used.max()}"
                 raise IndexError(f"{reader} has {columns} channels, but channels {read} are read.")
 
 
-def check_single_precision(paths: Paths, values: Values) -> None:
+def check_single_precision(within: WithinStep, values: Values) -> None:
     """Taking 1 off a countdown is exact only up to 2**24."""
-    for group in paths.countdowns:
-        update = paths.roles.updates[group]
+    for group in within.countdowns:
+        update = within.plan.updates[group]
         if values.steps(update.clock.brian).max() < 2**24:
             continue
         period = clamped_after_spike(update.refractoriness, update.clock)
-        periods = in_each_trial(period, length(group.size), values)
+        periods = values.in_each_trial(period, length(group.size))
         if not can_evaluate(period) or any(np.any(x >= 2**24) for x in periods):
             raise ValueError(
                 f"{label(group.brian)} has a refractory period that single precision cannot count down "
@@ -101,10 +116,10 @@ def check_single_precision(paths: Paths, values: Values) -> None:
             )
 
 
-def check_leftovers(roles: Roles) -> None:
-    for op in roles.description.of_kind(Pathway | Reset):
+def check_leftovers(plan: DeliveryPlan) -> None:
+    for op in plan.description.of_kind(Pathway | Reset):
         source = op.event.source
-        early = source is None or roles.position[op] < roles.position[source]
+        early = source is None or plan.position[op] < plan.position[source]
         if early and op.changes and internals.pending_events(op.event.group.brian, op.event.name):
             problem = "it runs before its threshold, and would act on the last spikes of an earlier run"
             raise refusal(op.where, problem, "Restore the network to before that run")

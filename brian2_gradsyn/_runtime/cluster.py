@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._codegen.device import Project
+from .._compiler.codegen.device import Project
 from .kernel import Call, Halted, Kernel, shares
 
 _loading = threading.Lock()

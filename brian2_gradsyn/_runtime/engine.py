@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 import threading
 import warnings
@@ -15,34 +14,27 @@ import numpy as np
 from brian2 import Network
 from brian2.core.variables import VariableView
 
-from .._reading.checks import check_device
-from .._reading.description import Event
-from .._reading.network import read_network
-from .._reading.probes import Probe
-from .._reading.scope import Names, Scope
-from .._reading.wiring import Wiring
-from .._step.biases import biases
-from .._step.build import Step, build_step
-from .._step.gate import Gate
+from .._compiler.analysis.convergence import lasting_errors
+from .._compiler.analysis.runaway import runaways
+from .._compiler.pipeline import Variant, derive_step
+from .._compiler.reading.checks import check_device
+from .._compiler.reading.description import Event, view_name
+from .._compiler.reading.probes import Probe
+from .._compiler.reading.scope import Names, Scope
+from .._compiler.reading.wiring import Wiring
+from .._compiler.step.build import Step
+from .._compiler.step.gate import Gate
+from .._inputs.batch import Batch
+from .._parameters.parameter import ConstantParameter, Parameter, attach
 from ..errors import GradientWarning
-from .checks import (
-    check_columns,
-    check_for_loss,
-    check_groups,
-    check_leftovers,
-    check_single_precision,
-    seed_sequence,
-    table_name,
-)
-from .inputs import Batch, make_batch
-from .parameters import ConstantParameter, Parameter, attach, view_name
-from .pipeline import Built, Variant, build
-from .runaway import runaways
+from .built import Built
+from .checks import check_values, read_batch, seed_sequence
 from .trials import Trials
 from .values import Values
 from .zones import default_width, given_widths
 
 _MOST_KERNELS = 12
+_GATED = Variant("gated")
 # Brian2's caches and its registry of names are not made for threads.
 _reading = threading.RLock()
 
@@ -97,14 +89,15 @@ class Engine:
         #: The gated step as it was last read. Making it here refuses a model before any compiling.
         self.step = self.read()
 
-    def read(self, probes: Sequence[Probe] = ()) -> Step:
-        """The network's gated step as it is now. This compiles nothing."""
+    def read(
+        self, probes: Sequence[Probe] = (), variant: Variant = _GATED, inputs: Sequence[Any] = ()
+    ) -> Step:
+        """The network's step as it is now. This compiles nothing."""
         with _reading:
-            description = read_network(
-                self.network, self._names(probes), self._trainable(()), probes, self._wirings
-            )
-            attach(self.parameters, self.network, description)
-            return build_step(description, self.gate)
+            names, trainable = self._names(probes), self._trainable(inputs)
+            step = derive_step(self.network, names, trainable, probes, self.gate, variant, self._wirings)
+            attach(self.parameters, self.network, step.plan.description)
+        return step
 
     def prepare(
         self,
@@ -117,14 +110,11 @@ class Engine:
     ) -> Trials:
         """Check a call, and find or generate its kernel."""
         options, names, seed = options or Options(), self._names(probes), seed_sequence(seed)
-        if inputs is not None and not isinstance(inputs, Mapping):
-            raise TypeError(f"inputs must be a dictionary, not {type(inputs).__name__}.")
         built = self._built(probes, names, options.variant(mode), options.inputs)
-        name_of = functools.partial(table_name, self.network, built.description, names)
-        batch = make_batch(duration, inputs, options.trial_counts, lambda table: name_of(table) or table.name)
-        check_groups(batch, built.description)
-        if mode in ("reverse", "tangent"):
-            check_for_loss(batch, self.parameters, name_of)
+        trained = self.parameters if mode in ("reverse", "tangent") else None
+        batch = read_batch(
+            self.network, built.description, names, duration, inputs, options.trial_counts, trained
+        )
         widths = {
             event: width * options.zone_scale for event, width in self.widths(built.step, names).items()
         }
@@ -132,22 +122,19 @@ class Engine:
         for kind, pairs in (("cap", options.caps), ("feedback", options.feedback)):
             used = [(view, given) for view, given in pairs if view.variable in arrays]
             values.given |= {(kind, arrays[view.variable]): np.ravel(given) for view, given in used}
-        check_columns(built.description, values)
-        check_leftovers(built.step.roles)
-        if self.dtype == np.float32:
-            check_single_precision(built.step.readers.paths, values)
+        check_values(built.step, values, self.dtype)
         return Trials(built, values, self.dtype, self.threads, self.memory, options.client)
 
     def widths(self, step: Step, names: Names | None = None) -> dict[Event, float]:
         """The width of each gated event's zone."""
-        given = given_widths(self.active_zone, step.roles)
-        for event in step.roles.zones:
+        given = given_widths(self.active_zone, step.plan)
+        for event in step.plan.zones:
             if event not in given and (key := (event.group.brian.id, event.name)) not in self.default_widths:
                 values = self._values(names or self._names(()), Batch(), np.random.SeedSequence(0), {})
-                self.default_widths[key] = default_width(event, step.roles, values)
+                self.default_widths[key] = default_width(event, step.plan, values)
         return {
             e: given[e] if e in given else self.default_widths[e.group.brian.id, e.name]
-            for e in step.roles.zones
+            for e in step.plan.zones
         }
 
     def warn(self, trials: Trials) -> None:
@@ -157,8 +144,12 @@ class Engine:
         step, values = trials.built.step, trials.values
         # This search takes time, so it ends with its first find.
         if not self._runaway:
-            self._runaway = list(runaways(step.roles, values))
-        for message in [*step.warnings, *biases(step.readers, values.width), *self._runaway]:
+            self._runaway = list(runaways(step.plan, values))
+        for message in [
+            *step.warnings,
+            *lasting_errors(step.blending.nonlinear, values.width),
+            *self._runaway,
+        ]:
             if message not in self._warned:
                 self._warned.add(message)
                 warnings.warn(message, GradientWarning, stacklevel=4)
@@ -190,11 +181,9 @@ class Engine:
         with _reading:
             built = self._kernels.pop(key, None)
             if built is None or not built.fits(self.network, names):
-                trainable, single = self._trainable(inputs), self.dtype == np.float32
-                built = build(
-                    self.network, names, trainable, probes, self.gate, variant, single, self._wirings
+                built = Built(
+                    self.network, self.read(probes, variant, inputs), variant, self.dtype == np.float32
                 )
-                attach(self.parameters, self.network, built.description)
             self._kernels[key] = built
             while len(self._kernels) > _MOST_KERNELS:
                 self._kernels.popitem(last=False)

@@ -1,4 +1,4 @@
-"""The spikes of a SpikeGeneratorGroup, as a chain of volleys for each trial."""
+"""The spikes of a SpikeGeneratorGroup, as a chain through each trial's steps that have spikes."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._reading.description import label
-from .inputs import Batch
+from .._compiler.reading.description import label
+from .._inputs.batch import Batch
 
 
 def generated_spikes(group: Any, batch: Batch, start: int, steps: int) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def generated_spikes(group: Any, batch: Batch, start: int, steps: int) -> dict[s
 
 
 def _chained(trial: np.ndarray, trials: int, cyclic: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The volley after each one, and each trial's first. They count from 1, since 0 is the empty volley."""
+    """The link after each one, and each trial's first. They count from 1, since link 0 has no spikes."""
     counts = np.bincount(trial, minlength=trials)
     first = np.where(counts > 0, np.cumsum(counts) - counts + 1, 0)
     is_last = np.diff(trial, append=trials) > 0

@@ -8,9 +8,9 @@ from typing import Any
 import brian2 as b2
 import numpy as np
 
-from .._reading.description import label
-from .._reading.probes import Probe, Spikes, Trace
-from .parameters import with_units
+from .._compiler.reading.description import label
+from .._compiler.reading.probes import Probe, Spikes, Trace
+from .._parameters.parameter import with_units
 from .trials import Measurement
 
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .._codegen.memory import Slot
-from .._ir.evaluate import evaluate
-from .._ir.expr import Array, is_const
-from .._step.recordings import Output
+from .._compiler.codegen.memory import Slot
+from .._compiler.ir.evaluate import evaluate
+from .._compiler.ir.expr import Array, is_const
+from .._compiler.step.recordings import Output
 from .budget import dense_tape_bytes, plan_memory
+from .built import Built
 from .bundles import run_in_bundles
 from .cluster import run_on_cluster
-from .faults import ADVICE, locate
 from .kernel import Argument, Call, Halted, Status
-from .pipeline import Built
+from .not_finite import ADVICE, locate
 from .values import Values
 
 

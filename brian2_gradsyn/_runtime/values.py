@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,17 +11,18 @@ import numpy as np
 from brian2.core.clocks import check_dt
 
 from .._brian import internals
-from .._ir.expr import PACKET, Array
-from .._reading.description import Event, Group
-from .._reading.scope import External, Names
-from .._reading.wiring import Wiring
+from .._compiler.ir.evaluate import evaluate
+from .._compiler.ir.expr import IDX, PACKET, Array, Node, reads
+from .._compiler.reading.description import Event, Group
+from .._compiler.reading.scope import External, Names
+from .._compiler.reading.wiring import Wiring
+from .._inputs.batch import Batch
 from .generators import generated_spikes
-from .inputs import Batch
 
 
 @dataclass
 class Values:
-    """Each kind of `Source` has a method here. It returns [size], or [trial, size] where trials differ."""
+    """`_FINDERS` has a method for each kind of `Source`. It returns [size], or [trial, size]."""
 
     now: float
     names: Names
@@ -38,7 +39,7 @@ class Values:
         self._steps: dict[Any, np.ndarray] = {}
         self._found: dict[Array, np.ndarray] = {}
         self._starts: dict[Any, int] = {}
-        self._volleys: dict[Group, dict[str, Any]] = {}
+        self._spike_tables: dict[Group, dict[str, Any]] = {}
 
     def __call__(self, array: Array) -> np.ndarray:
         found = self.find(array)
@@ -54,7 +55,7 @@ class Values:
             return self.given.get((kind, subject[0]))
         # A capacity is the only value that can change within a call.
         if array not in self._found or kind == "capacity":
-            found = np.asarray(getattr(self, f"_{kind}")(*subject))
+            found = np.asarray(_FINDERS[kind](self, *subject))
             self._found[array] = found if found.ndim else found.reshape(1)
         return self._found[array]
 
@@ -66,6 +67,18 @@ class Values:
         if clock not in self._steps:
             self._steps[clock] = np.full(self.batch.trials, np.ravel(self._end(clock)) - self._start(clock))
         return self._steps[clock]
+
+    def in_each_trial(self, value: Node, count: Node) -> Iterator[np.ndarray]:
+        """An expression's value for each of ``count`` elements, as trials start."""
+
+        def of_trial(trial: int, array: Array) -> np.ndarray:
+            found = self(array)
+            return found[trial] if found.ndim == 2 else found
+
+        differs = any(self(array).ndim == 2 for array in reads(value))
+        for trial in range(self.batch.trials if differs else 1):
+            arrays = functools.partial(of_trial, trial)
+            yield evaluate(value, arrays, {IDX: np.arange(evaluate(count, arrays, {}))})
 
     def _variable(self, variable: Any) -> np.ndarray:
         return self.batch.variables[variable] if variable in self.batch.variables else variable.get_value()
@@ -157,23 +170,41 @@ class Values:
         return self.seed.generate_state(self.batch.trials, np.uint64).view(np.int64)[:, None]
 
     def _generated(self, group: Group, name: str) -> Any:
-        if group not in self._volleys:
+        if group not in self._spike_tables:
             clock = group.clock.brian
-            self._volleys[group] = generated_spikes(
+            self._spike_tables[group] = generated_spikes(
                 group.brian, self.batch, self._start(clock), int(self.steps(clock).max())
             )
-        return self._volleys[group][name]
+        return self._spike_tables[group][name]
 
 
-def may_differ(array: Array) -> bool:
-    """Whether trials of one duration can have different values for an array."""
-    if array.source is None:
-        return False
-    if array.source.kind == "variable":
-        return not array.source.subject[0].read_only
-    if array.source.kind == "generated":
-        return array.source.subject[1] == "next"
-    return array.source.kind in ("table", "key")
+_FINDERS: dict[str, Callable[..., Any]] = {
+    "variable": Values._variable,
+    "size": Values._size,
+    "constant": Values._constant,
+    "parameter": Values._parameter,
+    "refractory": Values._refractory,
+    "binomial": Values._binomial,
+    "dt": Values._dt,
+    "start": Values._start,
+    "end": Values._end,
+    "table": Values._table,
+    "table_rows": Values._table_rows,
+    "table_rate": Values._table_rate,
+    "table_shift": Values._table_shift,
+    "wiring": Values._wiring,
+    "wiring_size": Values._wiring_size,
+    "span": Values._span,
+    "in_packets": Values._in_packets,
+    "ring": Values._ring,
+    "rows": Values._rows,
+    "capacity": Values._capacity,
+    "width": Values._width,
+    "recorded": Values._recorded,
+    "trials": Values._trials,
+    "key": Values._key,
+    "generated": Values._generated,
+}
 
 
 def _power_of_two(at_least: int) -> int:

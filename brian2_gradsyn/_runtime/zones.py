@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 from brian2 import DimensionMismatchError, Group, get_dimensions, have_same_dimensions
 
-from .._ir.evaluate import can_evaluate, evaluate
-from .._ir.expr import IDX, Array, Node, loads, substitute
-from .._reading.description import Changes, Event, Threshold, label
-from .._reading.symbols import whole
-from .._step.roles import Roles
+from .._compiler.analysis.delivery_plan import DeliveryPlan
+from .._compiler.ir.evaluate import can_evaluate, evaluate
+from .._compiler.ir.expr import IDX, Array, Node, loads, substitute
+from .._compiler.reading.description import Changes, Event, Threshold, label
+from .._compiler.reading.symbols import whole
 
 #: The paper's choice: a tenth of the way from reset to threshold.
 DEFAULT_SHARE = 0.1
 
 
-def zone_dimensions(event: Event, roles: Roles) -> Any:
+def zone_dimensions(event: Event, plan: DeliveryPlan) -> Any:
     assert isinstance(event.source, Threshold)
-    return event.source.dimensions.get(roles.zones[event].test, get_dimensions(1))
+    return event.source.dimensions.get(plan.zones[event].test, get_dimensions(1))
 
 
-def given_widths(active_zone: Any, roles: Roles) -> dict[Event, float]:
+def given_widths(active_zone: Any, plan: DeliveryPlan) -> dict[Event, float]:
     """Check the attribute ``active_zone``, and return the widths that it sets."""
-    groups = {group.brian.id: group.brian for group in roles.description.groups}
+    groups = {group.brian.id: group.brian for group in plan.description.groups}
     if isinstance(active_zone, Mapping):
         for key in active_zone:
             if not isinstance(key, Group) or whole(key) is not key or key.id not in groups:
@@ -42,26 +42,26 @@ def given_widths(active_zone: Any, roles: Roles) -> dict[Event, float]:
             raise ValueError(
                 f"A width in active_zone is one finite number that is not negative, but {width!r} was given."
             )
-        events = [event for event in roles.zones if event.group.brian.id == key]
+        events = [event for event in plan.zones if event.group.brian.id == key]
         fitting = [
-            e for e in events if float(width) == 0 or have_same_dimensions(zone_dimensions(e, roles), width)
+            e for e in events if float(width) == 0 or have_same_dimensions(zone_dimensions(e, plan), width)
         ]
         if events and not fitting:
             raise DimensionMismatchError(
                 f"active_zone is {width}, but must have the units of the threshold of {label(groups[key])}. "
                 "Groups with different units take a dictionary {group: width}",
                 get_dimensions(width),
-                zone_dimensions(events[0], roles),
+                zone_dimensions(events[0], plan),
             )
         widths |= dict.fromkeys(fitting, float(width))
     return widths
 
 
-def default_width(event: Event, roles: Roles, values: Callable[[Array], np.ndarray]) -> float:
+def default_width(event: Event, plan: DeliveryPlan, values: Callable[[Array], np.ndarray]) -> float:
     """From where the reset leaves the neurons, or else from where they are now."""
-    distance, size = roles.zones[event].distance, event.group.size
+    distance, size = plan.zones[event].distance, event.group.size
     assert isinstance(size, int)
-    resets = [op.changes for op in roles.resets if op.event is event]
+    resets = [op.changes for op in plan.resets if op.event is event]
     after = [substitute(distance, changes) for changes in resets]
     # A reset that subtracts is measured from the threshold, wherever the neurons are now.
     drops = [

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from .._storage import Format, read_archive, set_all, write_archive
+from .._parameters.files import Format, read_archive, set_all, write_archive
 from ._objects import Model
 
 _FORMAT = Format("brian2_gradsyn parameters", 1, "save_parameters")

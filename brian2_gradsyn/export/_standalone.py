@@ -8,8 +8,8 @@ from brian2 import DimensionMismatchError, Quantity, Synapses
 from brian2.core.variables import VariableView
 
 from .._brian.internals import pathways
-from .._reading.description import label
-from .._trying import delay_step
+from .._compiler.reading.description import label
+from .._parameters.scales import delay_step
 from ..errors import UnsupportedModelError
 from ._objects import Model
 

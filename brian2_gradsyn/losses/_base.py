@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity, get_dimensions
 
-from .._reading.probes import Probe
-from .._runtime.parameters import Parameter
+from .._compiler.reading.probes import Probe
+from .._parameters.parameter import Parameter
 from .._runtime.trials import Measurement
 
 

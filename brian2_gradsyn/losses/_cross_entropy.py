@@ -9,9 +9,9 @@ import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions, second
 from scipy.special import log_softmax
 
-from .._reading.probes import FirstSpike, Integral, Maximum
-from .._reading.scope import Scope
-from .._runtime.inputs import in_si_units
+from .._compiler.reading.probes import FirstSpike, Integral, Maximum
+from .._compiler.reading.scope import Scope
+from .._inputs.batch import in_si_units
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._depth import Depth, depth_probes

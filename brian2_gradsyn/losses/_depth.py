@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._reading.probes import DISTANCE, Integral, Probe
+from .._compiler.reading.probes import DISTANCE, Integral, Probe
 from .._runtime.trials import Measurement
 from ._base import Context
 from ._weighting import Weighting, reciprocal

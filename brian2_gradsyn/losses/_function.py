@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from brian2 import get_dimensions
 
-from .._reading.probes import ChargeTrace, Probe, Trace
-from .._reading.scope import Scope
+from .._compiler.reading.probes import ChargeTrace, Probe, Trace
+from .._compiler.reading.scope import Scope
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._weighting import Weighting, check_weight

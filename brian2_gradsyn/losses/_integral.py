@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._reading.probes import Integral
-from .._reading.scope import Scope
+from .._compiler.reading.probes import Integral
+from .._compiler.reading.scope import Scope
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._weighting import Weighting

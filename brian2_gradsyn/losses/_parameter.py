@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from brian2.core.variables import VariableView
 
-from .._runtime.inputs import in_si_units
-from .._runtime.parameters import find_parameter, view_name
+from .._compiler.reading.description import view_name
+from .._inputs.batch import in_si_units
+from .._parameters.parameter import find_parameter
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term
 

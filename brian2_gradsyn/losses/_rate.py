@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions, hertz, second
 
-from .._reading.probes import Charge
-from .._reading.scope import Scope
-from .._runtime.inputs import dimensions_of, in_si_units
+from .._compiler.reading.probes import Charge
+from .._compiler.reading.scope import Scope
+from .._inputs.batch import dimensions_of, in_si_units
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term
 from ._depth import Depth, depth_probes

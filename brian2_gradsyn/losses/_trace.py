@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity, TimedArray
 
-from .._reading.probes import Trace
-from .._reading.scope import Scope
-from .._runtime import formats
-from .._runtime.inputs import in_si_units, positive_time
+from .._compiler.reading.probes import Trace
+from .._compiler.reading.scope import Scope
+from .._inputs import formats
+from .._inputs.batch import in_si_units, positive_time
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._weighting import ROUNDING, Weighting, check_weight

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity, get_dimensions
 
-from .._reading.probes import ChargeTrace
-from .._reading.scope import Scope
-from .._runtime.inputs import positive_time, read_spikes
+from .._compiler.reading.probes import ChargeTrace
+from .._compiler.reading.scope import Scope
+from .._inputs.batch import positive_time, read_spikes
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term
 from ._depth import Depth, depth_probes

@@ -16,8 +16,8 @@ from brian2 import (
     second,
 )
 
-from .._reading.probes import TRIAL_END, TRIAL_START, Probe, Trace
-from .._runtime.inputs import in_si_units
+from .._compiler.reading.probes import TRIAL_END, TRIAL_START, Probe, Trace
+from .._inputs.batch import in_si_units
 from .._runtime.trials import Measurement
 
 P = TypeVar("P", bound=Probe)

@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._reading.description import Event, Threshold, label
-from .._reading.probes import Charge, Integral, Probe
+from .._compiler.reading.description import Event, Threshold, label
+from .._compiler.reading.probes import Charge, Integral, Probe
+from .._evaluation import split_inputs
+from .._parameters.parameter import Parameter
 from .._runtime.engine import Engine
-from .._runtime.parameters import Parameter
-from ..losses._evaluation import split_inputs
 from ._batches import Task
 
 #: After this many steps with a gradient of zero, or without progress, the user is told why.
@@ -48,7 +48,7 @@ def diagnose(engine: Engine, task: Task, stuck: Sequence[str]) -> list[str]:
 
 
 def _causes(engine: Engine, task: Task) -> list[str]:
-    events = [event for event in engine.read().roles.zones if event.name == "spike"]
+    events = [event for event in engine.read().plan.zones if event.name == "spike"]
     if not events:
         return []
     probes = [probe for event in events for probe in _probes(event)]

@@ -18,11 +18,11 @@ from typing import Any
 import numpy as np
 from brian2.units.fundamentalunits import get_or_create_dimension
 
+from .._parameters.files import Contents, Format, exponents, read_archive, write_archive
 from .._runtime.engine import Engine
-from .._storage import Contents, Format, exponents, read_archive, write_archive
-from ._guard import Guard
 from ._history import History, Records
 from ._optimizers import Point
+from ._rollback import Rollback
 from ._state import State
 
 _FORMAT = Format("brian2_gradsyn checkpoint", 1, "train")
@@ -30,14 +30,14 @@ _VECTORS = ("values", "mean", "square")
 
 
 def save(path: Path, engine: Engine, optimizer: str, state: State, history: History) -> None:
-    guard = state.guard
-    points = {"point": state.point, "safe": guard.safe, "recent": guard.recent}
+    rollback = state.rollback
+    points = {"point": state.point, "safe": rollback.safe, "recent": rollback.recent}
     manifest = {
         "optimizer": optimizer,
         "seed": str(state.entropy),
         "step": state.step,
         "first_loss": state.first_loss,
-        "guard": {"smooth": guard.smooth, "level": guard.level, "damping": guard.damping},
+        "guard": {"smooth": rollback.smooth, "level": rollback.level, "damping": rollback.damping},
         "updates": {name: point.updates for name, point in points.items()},
         "loss_units": exponents(history._loss_dim),
         "validation_units": exponents(history._validation_dim),
@@ -76,7 +76,7 @@ def load(path: Path, engine: Engine, optimizer: str, seed: int | None) -> tuple[
 
 
 def _zones(engine: Engine) -> list[tuple[Any, str]]:
-    return [(event.group.brian.id, event.name) for event in engine.step.roles.zones]
+    return [(event.group.brian.id, event.name) for event in engine.step.plan.zones]
 
 
 def _history(contents: Contents) -> History:
@@ -111,7 +111,9 @@ def _state(contents: Contents, validations: int) -> State:
         start=vector("start"),
         least_scales=vector("least_scales", np.ones_like(sizes)),
         point=point("point"),
-        guard=Guard(point("safe"), point("recent"), **{k: float(x) for k, x in manifest["guard"].items()}),
+        rollback=Rollback(
+            point("safe"), point("recent"), **{k: float(x) for k, x in manifest["guard"].items()}
+        ),
         best=vector("best"),
         validations=validations,
         step=int(manifest["step"]),

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from brian2 import DimensionMismatchError
 
-from .._runtime.parameters import with_units
-from ..losses._evaluation import Outcome
+from .._evaluation import Outcome
+from .._parameters.parameter import Parameter, with_units
+from .._parameters.scales import delay_step, find_scale
 from ._batches import Task
-from ._guard import is_collapse
 from ._history import History
 from ._objective import Objective
 from ._optimizers import Optimizer
-from ._scales import find_scale
+from ._rollback import is_collapse
 from ._schedules import Schedule
 from ._space import Space
 from ._state import State
+
+#: Long delays cost memory, so they are not tried. Their scale is this share of a trial.
+_DELAY_SHARE = 0.05
 
 
 @dataclass(eq=False)
@@ -53,7 +57,7 @@ class Descent:
             self.good = state.point.values
             return self._move(state, task, outcome, history)
         except FloatingPointError as error:
-            if self.rollback is None or not state.step or state.guard.rolled_back().exhausted:
+            if self.rollback is None or not state.step or state.rollback.rolled_back().exhausted:
                 error.add_note(f"This was in step {state.step} of training. The last good values are kept.")
                 raise
             return self._roll_back(state, np.inf, history)
@@ -62,9 +66,9 @@ class Descent:
         """The batch may only be hard, so a suspect loss is held against that of the safe values on it."""
         if self.rollback is None or not state.step:
             return False
-        if not is_collapse(loss, state.guard.level, state.first_loss, self.rollback):
+        if not is_collapse(loss, state.rollback.level, state.first_loss, self.rollback):
             return False
-        self.space.write(state.guard.safe.values)
+        self.space.write(state.rollback.safe.values)
         try:
             return is_collapse(loss, self.objective.value(task).value, state.first_loss, self.rollback)
         except FloatingPointError:
@@ -73,11 +77,13 @@ class Descent:
             self.space.write(state.point.values)
 
     def _roll_back(self, state: State, loss: float, history: History) -> State:
-        self.good = state.guard.safe.values
+        self.good = state.rollback.safe.values
         history._records.loss.append(loss)
         history._records.gradient_norm.append(np.nan)
         history._records.rollbacks.append(state.step)
-        return replace(state, step=state.step + 1, point=state.guard.safe, guard=state.guard.rolled_back())
+        return replace(
+            state, step=state.step + 1, point=state.rollback.safe, rollback=state.rollback.rolled_back()
+        )
 
     def _move(self, state: State, task: Task, outcome: Outcome, history: History) -> State:
         space, done = self.space, state.step / self.steps
@@ -90,7 +96,9 @@ class Descent:
         with np.errstate(all="ignore"):
             gradient = self.objective.combine(outcome, space, scales, first_loss)
             direction, point = self.optimizer.descend(state.point, gradient)
-            values = space.move(point.values, direction * space.spread(sizes) * state.guard.damping, scales)
+            values = space.move(
+                point.values, direction * space.spread(sizes) * state.rollback.damping, scales
+            )
             norm = float(np.sqrt(np.square(gradient).sum()))
             if not np.isfinite(norm + np.square(values).sum()):
                 raise FloatingPointError("The update overflows. Lower step_size, or set an adjoint_cap.")
@@ -104,7 +112,7 @@ class Descent:
             state,
             step=state.step + 1,
             point=replace(point, values=values),
-            guard=state.guard.after(state.step, state.point, outcome.value),
+            rollback=state.rollback.after(state.step, state.point, outcome.value),
             least_scales=least,
             first_loss=first_loss,
         )
@@ -117,5 +125,28 @@ class Descent:
                 continue
             self.idle[parameter] = 0 if outcome.gradient[parameter].any() else self.idle[parameter] + 1
             if not (least[k] or self.idle[parameter] or parameter in self.space.given_scales):
-                least[k] = find_scale(parameter, self.space, least, self.objective, task)
+                least[k] = self._find_scale(parameter, least, task)
         return least
+
+    def _find_scale(self, parameter: Parameter, least: np.ndarray, task: Task) -> float:
+        """``least`` has the scales that are known so far."""
+        if delay_step(parameter):
+            return _DELAY_SHARE * float(np.max(task.duration))
+        space, values = self.space, self.space.read()
+        draw = np.random.default_rng(task.seed).choice([-1.0, 1.0], len(values)) * space.free
+        own = draw * space.spread([p is parameter for p in space.parameters])
+
+        def losses(base: np.ndarray, size: float) -> np.ndarray:
+            space.write(space.project(base + size * own))
+            try:
+                return self.objective.value(task).values
+            except FloatingPointError:
+                return np.array(np.inf)
+
+        try:
+            # Weights behind others that are still near zero would seem not to matter, so those are filled in.
+            filled = space.project(values + draw * space.spread(np.maximum(least - space.sizes(values), 0)))
+            base = filled if np.isfinite(losses(filled, 0)).all() else values
+            return find_scale(functools.partial(losses, base))
+        finally:
+            space.write(values)

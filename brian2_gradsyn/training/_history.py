@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from brian2 import get_dimensions
 
-from .._runtime.parameters import with_units
+from .._parameters.parameter import with_units
 
 
 @dataclass

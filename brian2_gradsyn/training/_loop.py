@@ -68,7 +68,7 @@ class Loop:
             progress.update(self.history._records)
             if self._call_back():
                 return "callback"
-            if self.state.guard.exhausted:
+            if self.state.rollback.exhausted:
                 return "collapse"
             self._check_learning()
             if self.state.step == first + 1:
@@ -129,7 +129,7 @@ class Loop:
         values = self.descent.good
         try:
             if not self._last_update_holds():
-                self.state = replace(self.state, point=self.state.guard.safe)
+                self.state = replace(self.state, point=self.state.rollback.safe)
                 self._space.write(self.state.point.values)
             self.state = self.validator.validate(self.state, self.history)
             values = self.state.best if self.keep_best and self.state.validations else self.state.point.values

@@ -11,12 +11,12 @@ from brian2 import DimensionMismatchError, get_dimensions
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
+from .._compiler.reading.description import view_name
+from .._evaluation import Evaluation, Outcome
+from .._parameters.settings import factor_or_off, per_element
 from .._runtime.engine import Engine, Options
-from .._runtime.parameters import view_name
-from .._settings import factor_or_off, per_element
 from ..losses import Loss
 from ..losses._base import terms_of
-from ..losses._evaluation import Evaluation, Outcome
 from ._batches import Task
 from ._space import Space
 
@@ -101,16 +101,16 @@ def _by_variable(engine: Engine, given: Any, name: str, state: bool) -> list[tup
         raise TypeError(
             f"{name} must be a dictionary whose keys are variables, such as neurons.v or synapses.w."
         )
-    roles = engine.read().roles
+    plan = engine.read().plan
     for view in given:
-        array = roles.description.arrays.get(view.variable)
+        array = plan.description.arrays.get(view.variable)
         if not isinstance(view.variable, ArrayVariable) or array is None or array.kind != "float":
             raise ValueError(
                 f"{name} names {view_name(view)}, which is no float variable that the network uses."
             )
         if internals.view_indices(view) is not None:
             raise ValueError(f"{name} takes the variables of whole groups, which {view_name(view)} is not.")
-        if (array in roles.mutable) != state:
+        if (array in plan.mutable) != state:
             wanted = "state variables" if state else "weights that stay fixed during a trial"
             raise ValueError(f"{name} is for {wanted}, which {view_name(view)} is not.")
     return list(given.items())

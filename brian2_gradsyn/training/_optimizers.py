@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._settings import number
+from .._parameters.settings import number
 from ._space import Space
 
 #: Adam's epsilon, as a share of the largest gradient, since the loss may have any unit.

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from .._settings import number
+from .._parameters.settings import number
 
 Schedule = Callable[[float], float]
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from brian2 import Synapses, get_dimensions, second
 
-from .._runtime.parameters import Parameter
-from .._settings import bounds_of, by_parameter, per_element, scale_of
-from .._trying import delay_step
+from .._parameters.parameter import Parameter
+from .._parameters.scales import delay_step
+from .._parameters.settings import bounds_of, by_parameter, per_element, scale_of
 
 _NO_UNIT = get_dimensions(1)
 

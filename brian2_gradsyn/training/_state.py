@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._guard import Guard
 from ._optimizers import Point
+from ._rollback import Rollback
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class State:
     #: For each parameter, the scale that it started with; 0 until one is found.
     least_scales: np.ndarray
     point: Point
-    guard: Guard
+    rollback: Rollback
     #: The values at the best validation, and how many validations there were.
     best: np.ndarray
     validations: int = 0

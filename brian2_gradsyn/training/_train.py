@@ -12,20 +12,20 @@ from typing import Any, Literal
 import numpy as np
 from brian2 import Quantity, second
 
-from .._reading.description import Update
-from .._runtime.inputs import in_si_units
-from .._settings import factor_or_off, for_each, number, whole_number
+from .._compiler.reading.description import Update
+from .._inputs.batch import in_si_units
+from .._parameters.settings import factor_or_off, for_each, number, whole_number
 from ..losses import Loss
 from ..model import DifferentiableNetwork
 from . import _checkpoint
 from ._batches import TRAINING, VALIDATION, Streams, one_pass, tasks
 from ._descent import Descent
-from ._guard import Guard
 from ._history import History
 from ._loop import Loop
 from ._objective import Objective
 from ._optimizers import Optimizer, Point
 from ._progress import Progress
+from ._rollback import Rollback
 from ._schedules import Schedule, narrowing, step_schedule
 from ._space import Space
 from ._state import State
@@ -169,7 +169,7 @@ def train(
     path = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
     if path is not None and path.exists():
         state, history = _resume(path, model, space, optimizer, seed)
-        descent.good = state.guard.recent.values
+        descent.good = state.rollback.recent.values
     else:
         state, history = _start(model, space, seed), History()
 
@@ -208,7 +208,7 @@ def _functions(callbacks: Any, score: Any, validation: Any) -> list[Callable[[Hi
 
 
 def _longest_dt(model: DifferentiableNetwork) -> float:
-    updates = model._engine.step.roles.description.of_kind(Update)
+    updates = model._engine.step.plan.description.of_kind(Update)
     return max((float(update.clock.brian.dt_) for update in updates), default=0.0)
 
 
@@ -220,10 +220,10 @@ def _resume(
     space.start_from(state.start, _longest_dt(model))
     point, safe, recent = (
         replace(each, values=space.project(each.values))
-        for each in (state.point, state.guard.safe, state.guard.recent)
+        for each in (state.point, state.rollback.safe, state.rollback.recent)
     )
-    guard = replace(state.guard, safe=safe, recent=recent)
-    return replace(state, point=point, guard=guard, best=space.project(state.best)), history
+    rollback = replace(state.rollback, safe=safe, recent=recent)
+    return replace(state, point=point, rollback=rollback, best=space.project(state.best)), history
 
 
 def _start(model: DifferentiableNetwork, space: Space, seed: int | None) -> State:
@@ -231,4 +231,4 @@ def _start(model: DifferentiableNetwork, space: Space, seed: int | None) -> Stat
     space.start_from(start, _longest_dt(model))
     point = Point.at(space.project(start))
     entropy = int(np.random.default_rng().integers(2**63)) if seed is None else seed
-    return State(entropy, start, space.sizes(point.values), point, Guard(point, point), point.values)
+    return State(entropy, start, space.sizes(point.values), point, Rollback(point, point), point.values)

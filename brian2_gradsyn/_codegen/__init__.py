@@ -1,1 +1,0 @@
-"""From a step program to a loaded C++ library."""

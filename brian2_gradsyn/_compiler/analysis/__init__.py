@@ -1,0 +1,1 @@
+"""Decide how each spike is delivered, and find what a gradient would leave out."""

@@ -1,0 +1,114 @@
+"""Find where a derivative would be lost on its way through a model, and refuse or warn."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from ..ir.calculus import smooth_loads
+from ..ir.expr import COMPARISONS, Array, Node, is_random, reads, substitute_all, walk
+from ..reading.description import Operation, Pathway, Regular, Reset, Threshold, Update, refusal
+from .crossings import crossings
+from .delivery_plan import DeliveryPlan
+
+_STAIRS = ("int", "floor", "ceil", "floordiv", "mod")
+
+
+def check_lost_derivatives(plan: DeliveryPlan, varied: set[Array]) -> list[str]:
+    """Raise for what has no gradient, and return a warning for each part of one that is missing."""
+    found = [message for op in plan.description.operations for message in _check(op, plan, varied)]
+    _check_trainables_matter(plan)
+    for op in plan.timed:
+        clocks = {plan.turn[x.data].clock for x in op.changes if x.data in plan.turn and x.data in varied}
+        if op.event in plan.zones and clocks - {op.clock}:
+            found.append(
+                f"{op.where} writes to a group with another dt. The gradient through its spike times is "
+                "right only on average. Give both groups the same dt."
+            )
+    return list(dict.fromkeys(found))
+
+
+def _roots(op: Operation) -> list[Node]:
+    """What the user wrote, where the operation holds something derived from it."""
+    if isinstance(op, Update):
+        return [*op.rates.values(), *([op.refractoriness.rule] if op.refractoriness else [])]
+    return op.expressions()
+
+
+def _located(op: Operation, plan: DeliveryPlan) -> list[Node]:
+    """The comparisons whose time of crossing is differentiated."""
+    conditions = [op.condition] if isinstance(op, Threshold) else []
+    conditions += [op.refractoriness.rule] if isinstance(op, Update) and op.refractoriness else []
+    return [c.test for condition in conditions for c in crossings(condition, plan.moving)]
+
+
+def _breaks(op: Operation, plan: DeliveryPlan) -> Iterator[Node]:
+    """The nodes at which a value can jump when their arguments move."""
+    order, located = walk(_roots(op)), _located(op, plan)
+    for x in order:
+        if x.op in COMPARISONS and x not in located:
+            users = [y for y in order if x in y.args]
+            if x in _roots(op) or not all(y.op == "where" and _branches_meet(y) for y in users):
+                yield x
+        elif x.op in (*_STAIRS, "poisson", "binomial") or (x.op == "call" and x.data.partials is None):
+            yield x
+
+
+def _branches_meet(x: Node) -> bool:
+    low, high = x.args[0].args
+    for changes in ({low: high}, {high: low}):
+        yes, no = substitute_all(x.args[1:], changes)
+        if yes is no:
+            return True
+    return False
+
+
+def _check(op: Operation, plan: DeliveryPlan, varied: set[Array]) -> Iterator[str]:
+    trainable, times = (
+        plan.description.trainable,
+        {clock.timestep.data for clock in plan.description.clocks},
+    )
+    at_every_step = not isinstance(op, Pathway | Reset) and not (
+        isinstance(op, Regular) and op.clock is not op.group.clock
+    )
+    for x in _breaks(op, plan):
+        moving = [y.data for y in smooth_loads(*x.args) if y.data in varied]
+        fixed = [trainable[array] for array in moving if array in trainable and array not in plan.mutable]
+        random = x.op in ("poisson", "binomial") or (x.op in COMPARISONS and is_random(x))
+        if moving and x.op == "call":
+            remedy = "Give it one with @with_derivative, or a SymPy expression (sympy_func)"
+            raise refusal(op.where, f"the function '{x.data.name}' has no derivative", remedy)
+        if random and fixed:
+            problem = (
+                f"{fixed[0]} sets a probability, such as a Poisson rate, by which a draw has no gradient"
+            )
+            raise refusal(
+                op.where, problem, f"Do not train {fixed[0]}; train the weights that the events pass through"
+            )
+        if moving and random:
+            yield (
+                f"{op.where}: the probability of a random event depends on what is trained. "
+                "The gradient is that of the draw, and leaves this dependence out."
+            )
+        elif moving and at_every_step and reads(x) & (plan.mutable | times):
+            yield (
+                f"{op.where} switches abruptly at a time that depends on what is trained, and the gradient "
+                "leaves out the movement of that time. Write the switch as a steep sigmoid, or as an event."
+            )
+
+
+def _check_trainables_matter(plan: DeliveryPlan) -> None:
+    """Refuse a constant that the model reads only through steps, since its gradient would be 0."""
+    operations = plan.description.operations
+    roots = [
+        x for op in operations for x in [*op.expressions(), *(a for t in _located(op, plan) for a in t.args)]
+    ]
+    smooth = {x.data for x in smooth_loads(*roots)} | plan.mutable
+    for op in operations:
+        for array in reads(*op.expressions()) - smooth:
+            if name := plan.description.trainable.get(array):
+                problem = f"{name} is read only through a comparison, a rounding or an index"
+                raise refusal(
+                    op.where,
+                    problem,
+                    f"Those have no derivative: use a smooth function, or do not train {name}",
+                )

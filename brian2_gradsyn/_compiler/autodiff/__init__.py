@@ -1,0 +1,1 @@
+"""Derive a program's adjoint or its tangent."""

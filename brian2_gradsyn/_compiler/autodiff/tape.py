@@ -1,0 +1,48 @@
+"""Choose what a block leaves on the tape: the fewest values from which its adjoint can recompute the rest."""
+
+from __future__ import annotations
+
+from collections.abc import Container
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from ..ir.expr import IDX, RANDOM, Array, Node, walk
+from ..ir.program import Block
+
+# A value for each element costs this many of those that a visit has once.
+_ELEMENT_COST, _UNCUTTABLE = 1000, 2**30
+
+
+def choose_tape(forward: Block, needed: list[Node], lost: Container[Array]) -> dict[Node, bool]:
+    """A minimum cut between what the backward pass has lost and what it needs.
+
+    ``lost`` are the arrays that will have changed by then. The result says which values each element has.
+    """
+    computed, inside = set(walk(forward.roots())), forward.inside()
+    order = walk(needed)
+    roots = [
+        x for x in [*needed, *(arg for y in order if y not in computed for arg in y.args)] if x in computed
+    ]
+
+    def is_lost(x: Node) -> bool:
+        return (x.op == "load" and x.data in lost) or (x.op == "index" and x is not IDX) or x.op in RANDOM
+
+    order = walk(roots, {x for x in order if is_lost(x)})
+    if not any(map(is_lost, order)):
+        return {}
+    # Each node is an edge from 2k to 2k + 1, so that cutting edges cuts nodes. Edges run towards the
+    # lost values, which makes the first minimum cut the one that leaves the least to recompute.
+    place, source, sink = {x: 2 * k for k, x in enumerate(order)}, 2 * len(order), 2 * len(order) + 1
+    edges = {(source, place[x]): _UNCUTTABLE for x in roots}
+    for x, k in place.items():
+        edges[k, k + 1] = _ELEMENT_COST if x in inside else 1
+        edges |= dict.fromkeys(
+            [(k + 1, sink)] if is_lost(x) else [(k + 1, place[a]) for a in x.args], _UNCUTTABLE
+        )
+    rows, columns = np.array(list(edges), np.int32).T
+    graph = csr_array((np.array(list(edges.values()), np.int32), (rows, columns)), shape=(sink + 1, sink + 1))
+    spare = (graph - maximum_flow(graph, source, sink).flow) > 0
+    near = set(breadth_first_order(spare, source, return_predecessors=False))
+    return {x: x in inside for x, k in place.items() if k in near and k + 1 not in near}

@@ -1,0 +1,1 @@
+"""From a program to the C++ files of its library."""

@@ -1,0 +1,206 @@
+"""Turn a block into Brian2's abstract statements, one list for each level of its loops."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from brian2.codegen.statements import Statement
+
+from ..ir.expr import FALSE, TRUE, Array, Node, is_const, substitute, walk
+from ..ir.program import Block, Reverse
+from .memory import Slot
+from .stages import STRIP, stages
+from .vectors import LoopForm, covers, loop_form, whole_vectors
+from .writer import Writer
+
+
+@dataclass
+class Local:
+    name: str
+    type: str
+
+
+@dataclass
+class InnerLoop:
+    """The keywords of the template ``inner_loop``."""
+
+    #: None where there is no loop.
+    stop: str | None
+    simd: bool
+    padded: bool
+    ordered: bool
+    sums: list[Local]
+    #: The test for the case that has simpler code.
+    usual: str | None
+    #: The number of loops before the last, and the arrays that they fill.
+    stages: int
+    strips: list[Local]
+    strip: int = STRIP
+
+
+@dataclass
+class Lowered:
+    """What the template for a block needs."""
+
+    code: dict[str, list[Statement]]
+    keywords: dict[str, Any] = field(default_factory=dict)
+    types: dict[Node, str] = field(default_factory=dict)
+
+
+def lower_values(values: Mapping[str, Node], slots: Mapping[Array, Slot]) -> Lowered:
+    """Each value gets a level of its own, and a keyword that holds its result."""
+    writer, results = Writer(slots), {}
+    for name, value in values.items():
+        writer.names.clear()
+        writer.compute(name, [value])
+        results[name] = writer.text(value).lower()
+    return Lowered(writer.code, results)
+
+
+def lower_forward(block: Block, slots: Mapping[Array, Slot], adjoint: Reverse | None) -> Lowered:
+    writer = Writer(slots, block.inside())
+    writer.compute("guard", [block.guard])
+    loops = []
+    for k, loop in enumerate(block.outer):
+        writer.compute(f"loop{k}", loop[1:])
+        loops.append((loop.counter.data, writer.text(loop.start), writer.text(loop.stop)))
+    writer.compute("condition", [block.condition])
+    taped = adjoint.taped if adjoint else {}
+    keywords = _lower_body(writer, block, {}, taped)
+    for k, x in enumerate(x for x, each in taped.items() if each):
+        writer.emit("vector", f"_values{k}[_idx]", "=", writer.stored(x, writer.types[x]))
+    keywords |= _tape_keywords(block, adjoint, writer, writer.types)
+    tests = {
+        name: None if x is TRUE else writer.text(x)
+        for name, x in (("guard", block.guard), ("condition", block.condition))
+    }
+    return Lowered(writer.code, keywords | tests | {"loops": loops}, writer.types)
+
+
+def lower_backward(
+    forward: Block, adjoint: Reverse, slots: Mapping[Array, Slot], types: Mapping[Node, str]
+) -> Lowered:
+    writer = Writer(slots, adjoint.block.inside(adjoint.taped))
+    for x in (x for x, each in adjoint.taped.items() if not each):
+        writer.define(x, types[x])
+    for k, x in enumerate(x for x, each in adjoint.taped.items() if each):
+        writer.places[x], writer.types[x] = f"_values{k}[_idx]" + " != 0" * (x.kind == "bool"), types[x]
+    keywords = _lower_body(writer, adjoint.block, adjoint.taped, {})
+    return Lowered(writer.code, keywords | _tape_keywords(forward, adjoint, writer, types))
+
+
+def _tape_keywords(
+    block: Block, adjoint: Reverse | None, writer: Writer, types: Mapping[Node, str]
+) -> dict[str, Any]:
+    taped = adjoint.taped if adjoint else {}
+    # Large fields first, so that a record has no holes.
+    record = sorted((x for x, each in taped.items() if not each), key=lambda x: _BY_SIZE.index(types[x]))
+    aligned = block.count is not None and is_const(block.count) and block.count.data > 4
+    return {
+        "counted": adjoint is not None
+        and (bool(block.outer) or block.guard is not TRUE or block.condition is not TRUE),
+        "record": [Local(writer.names[x], types[x]) for x in record],
+        "values": ["real" if x.kind == "bool" else types[x] for x, each in taped.items() if each],
+        "value_stack": "vectors" if aligned else "records",
+        "kept": [writer.slots[array] for array in (adjoint.kept if adjoint else ())],
+    }
+
+
+_BY_SIZE = ("double", "int64_t", "packet", "real", "int", "bool")
+
+
+def _lower_usual_case(writer: Writer, block: Block, known: dict[Node, bool], taping: dict[Node, bool]) -> str:
+    """Write the stores as they are when no rare test holds, and return the name of the test for that."""
+    assumed, usual = {x: x for x in known}, TRUE
+    for test in block.rare:
+        usual &= ~substitute(test, assumed)
+        assumed[test] = FALSE
+    writer.compute("visit", [usual, *taping])
+    outside, stores = dict(writer.names), block.substituted(assumed).stores
+    writer.compute("usual", [x for s in stores for x in (s.at, s.value)])
+    for s in stores:
+        writer.store("usual", s)
+    writer.names = outside
+    return writer.text(usual).lower()
+
+
+def _lower_stages(writer: Writer, handed_on: list[list[Node]]) -> list[Local]:
+    """Write the loops that come before the last one, and return the arrays that they fill."""
+    outside = dict(writer.names)
+    arrays: list[Local] = []
+    for k, values in enumerate(handed_on):
+        writer.compute(f"stage{k}", values)
+        for x in values:
+            arrays.append(Local(f"_carried{len(arrays)}", writer.types[x]))
+            writer.places[x] = f"{arrays[-1].name}[_lane]"
+            writer.emit(f"stage{k}", writer.places[x], "=", writer.text(x))
+        writer.names = dict(outside)
+    return arrays
+
+
+def _lower_body(
+    writer: Writer, block: Block, known: dict[Node, bool], taping: dict[Node, bool]
+) -> dict[str, Any]:
+    """``known`` are the nodes that come from the tape, and ``taping`` those that go onto it."""
+    usual = _lower_usual_case(writer, block, known, taping) if block.rare else None
+    form = loop_form(block, known)
+    order = walk([x for s in block.stores + block.after for x in (s.at, s.value)], known)
+    sums = [x for x in order if x.op == "sum"]
+    late = _after_sums(order, known)
+    early = [x for x in order if x not in writer.inside and x not in late]
+    early += [*([] if block.count is None else [block.count]), *(x for x in taping if not taping[x])]
+    writer.compute("vector" if usual else "visit", early)
+    needed = [x for s in block.stores for x in (s.at, s.value)] + [x.args[0] for x in sums] + list(taping)
+    handed_on = stages(block, needed, writer.inside, known) if form.simd else []
+    strips = _lower_stages(writer, handed_on)
+    writer.compute("vector", needed)
+    totals = _lower_stores(writer, block, form, sums)
+    stop = count = None if block.count is None else writer.text(block.count)
+    if form.padded and block.count is not None:
+        stop = str(whole_vectors(block.count.data))
+    simd = form.simd and stop != "1"
+    return {
+        "count": count,
+        "inner": InnerLoop(stop, simd, form.padded, form.ordered, totals, usual, len(handed_on), strips),
+        "pointers": [slot for slot in writer.used.values() if slot.capacity is None],
+    }
+
+
+def _after_sums(order: list[Node], known: dict[Node, bool]) -> set[Node]:
+    late: set[Node] = set()
+    for x in order:
+        if x.op == "sum" or (x not in known and any(arg in late for arg in x.args)):
+            late.add(x)
+    return late
+
+
+def _lower_stores(writer: Writer, block: Block, form: LoopForm, sums: list[Node]) -> list[Local]:
+    """Write the stores of the inner loop and those after it, and return the loop's running sums."""
+    count = block.count
+    totals: list[Local] = []
+
+    def masked(text: str, type_: str) -> str:
+        if form.padded and count is not None and whole_vectors(count.data) != count.data:
+            return f"({text}) if _idx < {writer.text(count)} else {type_}(0)"
+        return text
+
+    def accumulate(value: Node, wide: bool) -> Local:
+        type_ = "int64_t" if value.kind == "int" else "double" if wide else writer.types.get(value, "double")
+        totals.append(Local(f"_sum{len(totals)}", type_))
+        writer.emit("vector", totals[-1].name, "+=", masked(writer.text(value, type_), type_))
+        return totals[-1]
+
+    for x in sums:
+        total = accumulate(x.args[0], wide=False)
+        writer.names[x], writer.types[x] = total.name, total.type
+    writer.compute("after", [x for s in block.after for x in (s.at, s.value)])
+    for s in block.stores:
+        if form.reduces(s):
+            writer.emit("after", writer.element(s.array, s.at), "+=", accumulate(s.value, s.array.wide).name)
+        else:
+            writer.store("vector", s, None if covers(s, block) else masked)
+    for s in block.after:
+        writer.store("after", s)
+    return totals

@@ -1,0 +1,158 @@
+"""From a program to the files of its library."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from importlib import resources
+
+from ..ir.expr import Array, Node, loads, walk
+from ..ir.program import Block, Collect, Program, Reverse, Statement, length
+from .device import MAIN_FILE, GradientDevice, Project
+from .lowering import Lowered, lower_backward, lower_forward, lower_values
+from .memory import Slot, assign_slots
+from .vectors import gather_in_lanes
+
+
+@dataclass(frozen=True)
+class Generated:
+    project: Project
+    #: In the order in which the library takes them.
+    slots: tuple[Slot, ...]
+
+
+@dataclass
+class _Parts:
+    """A program's statements by the function that runs them. Each has its adjoint, or None."""
+
+    forward: dict[str, list[tuple[Statement, Reverse | None]]] = field(default_factory=dict)
+    backward: dict[str, list[Block]] = field(default_factory=dict)
+
+    def forward_statements(self) -> list[Statement]:
+        return [statement for part in self.forward.values() for statement, _ in part]
+
+    def backward_blocks(self) -> list[Block]:
+        adjoints = [adjoint.block for part in self.forward.values() for _, adjoint in part if adjoint]
+        return adjoints + [block for part in self.backward.values() for block in part]
+
+
+def generate(program: Program, single: bool, exact: bool) -> Generated:
+    parts, device = _split(program), GradientDevice()
+    slots = _slots(program, parts)
+    functions: list[str] = []
+    calls: dict[str, list[str]] = {}
+    for part, template, title, lowered in _functions(parts, slots):
+        calls.setdefault(part, []).append(name := f"{part}_{len(functions)}")
+        functions.append(device.render(template, lowered.code, name=name, title=title, **lowered.keywords))
+    queries = {"running": program.running, "time": program.time, "trials": program.trials}
+    lowered = lower_values(queries, slots)
+    headers, definitions = _user_code(device, parts)
+    main = device.render(
+        "model",
+        lowered.code,
+        results=lowered.keywords,
+        real="float" if single else "double",
+        slots=list(slots.values()),
+        checked={*(a for a in slots if a.finite), *(d for a, d in program.derivatives.items() if a.finite)},
+        functions=functions,
+        calls=calls,
+        headers=headers,
+        definitions=definitions,
+    )
+    return Generated(Project(((MAIN_FILE, main), *_headers()), exact), tuple(slots.values()))
+
+
+def _functions(parts: _Parts, slots: dict[Array, Slot]) -> Iterator[tuple[str, str, str, Lowered]]:
+    """For each function of the model: the part that calls it, its template, its title and its code."""
+    for part, entries in parts.forward.items():
+        for statement, adjoint in entries:
+            if isinstance(statement, Collect):
+                lowered = lower_values({"guard": statement.guard}, slots)
+                lowered.keywords |= {"collect": statement, "slots": slots, "order": list(slots)}
+                yield part, "collect", statement.title, lowered
+                continue
+            lowered = lower_forward(statement, slots, adjoint)
+            yield part, "forward", statement.title, lowered
+            if adjoint:
+                back = lower_backward(statement, adjoint, slots, lowered.types)
+                yield f"reverse_{part}", "backward", adjoint.block.title, back
+    for part, blocks in parts.backward.items():
+        yield from ((part, "forward", block.title, lower_forward(block, slots, None)) for block in blocks)
+
+
+def _split(program: Program) -> _Parts:
+    parts = _Parts(
+        {"flush": []}, {"cap": program.backward_step_end, "close": program.backward_end, "flush_adjoints": []}
+    )
+    for name, statements in (("setup", program.setup), ("finish", program.finish)):
+        parts.forward[name] = [(s, program.reverse.get(s)) for s in statements]
+    steps = program.step + [program.reverse[s].block for s in program.step if s in program.reverse]
+    steps += program.backward_step_end
+    unread = set().union(*(s.writes() for s in steps)).difference(*(s.reads() for s in steps))
+    unread -= {store.array for s in steps if isinstance(s, Block) for store in s.stores if not store.add}
+    parts.forward["step"] = []
+    for statement in program.step:
+        adjoint = program.reverse.get(statement)
+        if isinstance(statement, Block):
+            statement, flushes = gather_in_lanes(statement, unread)
+            parts.forward["flush"] += [(block, None) for block in flushes]
+        if adjoint:
+            block, flushes = gather_in_lanes(adjoint.block, unread)
+            parts.backward["flush_adjoints"] += flushes
+            adjoint = replace(adjoint, block=block)
+        parts.forward["step"].append((statement, adjoint))
+    return parts
+
+
+def _roots(parts: _Parts) -> list[Node]:
+    return [
+        x
+        for s in parts.forward_statements() + parts.backward_blocks()
+        if isinstance(s, Block)
+        for x in s.roots()
+    ]
+
+
+def _slots(program: Program, parts: _Parts) -> dict[Array, Slot]:
+    arrays = [x.data for x in loads(program.running, program.time, program.trials)]
+    for statement in parts.forward_statements() + parts.backward_blocks():
+        if isinstance(statement, Block):
+            arrays += [x.data for x in loads(*statement.roots())] + [
+                s.array for s in statement.stores + statement.after
+            ]
+        else:
+            sizes = loads(statement.guard, length(statement.neuron.size), length(statement.bounds.size))
+            arrays += [statement.flags, statement.neuron, statement.bounds, *(x.data for x in sizes)]
+            arrays += [statement.steps] if statement.steps else []
+            arrays += statement.busy or ()
+    set_up = set().union(*(statement.writes() for statement in program.setup))
+    changing = set().union(
+        *(s.writes() for name, part in parts.forward.items() if name != "setup" for s, _ in part)
+    )
+    adjoints = set().union(*(block.writes() for block in parts.backward_blocks()))
+    return assign_slots(arrays, changing, set_up, adjoints)
+
+
+def _user_code(device: GradientDevice, parts: _Parts) -> tuple[list[str], list[str]]:
+    headers: list[str] = []
+    definitions: list[str] = []
+    added: set[object] = set()
+    for called, arity in {x.data: len(x.args) for x in walk(_roots(parts)) if x.op == "call"}.items():
+        headers += called.function.implementations["cpp"].compiler_kwds.get("headers", [])
+        definitions += device.function_code(called.name, called.function, added)
+        # Inside the model, one of its own members could hide the function's name.
+        names = ", ".join(f"x{k}" for k in range(arity))
+        typed = ", ".join(f"auto x{k}" for k in range(arity))
+        definitions.append(
+            f"static const auto _user_{called.name} = []({typed}) {{ return {called.name}({names}); }};"
+        )
+    return headers, definitions
+
+
+@functools.cache
+def _headers() -> tuple[tuple[str, str], ...]:
+    folder = resources.files(__package__) / "include"
+    return tuple(
+        sorted((file.name, file.read_text("utf-8")) for file in folder.iterdir() if file.name.endswith(".h"))
+    )

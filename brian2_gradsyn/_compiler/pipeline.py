@@ -1,0 +1,72 @@
+"""The whole way from Brian2 objects to generated code. Read this file first."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, MutableMapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, NamedTuple
+
+from brian2 import Network
+
+from .autodiff.reverse import Alterations, reverse
+from .autodiff.tangent import tangent
+from .codegen.project import Generated, generate
+from .ir.expr import Source
+from .ir.program import Program
+from .passes.bundle import bundle, has_small_groups
+from .passes.fuse import fuse
+from .passes.hoist import hoist
+from .passes.prune import prune
+from .reading.description import Description
+from .reading.network import read_network
+from .reading.probes import Probe
+from .reading.scope import Names
+from .reading.wiring import Wiring
+from .step.build import Step, build_step
+from .step.gate import Gate
+
+
+class Variant(NamedTuple):
+    """Which of a model's kernels. All entries are Brian2 variables or TimedArrays."""
+
+    mode: Literal["brian2", "gated", "reverse", "tangent"]
+    #: Inputs to differentiate by, beside what is trainable.
+    inputs: tuple[Any, ...] = ()
+    capped: tuple[Any, ...] = ()
+    feedback: tuple[Any, ...] = ()
+
+
+def derive_step(
+    network: Network,
+    names: Names,
+    trainable: Mapping[Any, str],
+    probes: Sequence[Probe],
+    gate: Gate,
+    variant: Variant,
+    wirings: MutableMapping[Any, Wiring],
+) -> Step:
+    """Stages 1 and 2, which refuse what cannot be differentiated: read the network, and write its step."""
+    as_brian2 = variant.mode == "brian2"
+    description = read_network(network, names, {} if as_brian2 else trainable, probes, wirings)
+    return build_step(description, None if as_brian2 else gate)
+
+
+def compile_step(step: Step, variant: Variant, single: bool) -> tuple[Program, Generated]:
+    """Stages 3 to 5: make the step quick, differentiate it, and print it as C++."""
+    description, as_brian2 = step.plan.description, variant.mode == "brian2"
+    trainable = list(description.trainable)
+    program = hoist(fuse(prune(step.program)), regroup=not as_brian2)
+    if not as_brian2 and has_small_groups(program):
+        program = bundle(program, trainable, width=8 if single else 4)  # one vector of 32 bytes
+    if variant.mode == "reverse":
+        program = reverse(program, trainable, _alterations(description, variant))
+    elif variant.mode == "tangent":
+        program = tangent(program, trainable)
+    return program, generate(program, single, exact=as_brian2)
+
+
+def _alterations(description: Description, variant: Variant) -> Alterations:
+    arrays = description.arrays
+    weights = [arrays[variable] for variable in variant.feedback if variable in arrays]
+    feedback = {w: replace(w, name=f"feedback_{w.name}", source=Source("feedback", (w,))) for w in weights}
+    return Alterations(feedback, tuple(arrays[variable] for variable in variant.capped if variable in arrays))

@@ -1,0 +1,139 @@
+"""The arrays, clocks and groups that stand for Brian2's variables and objects."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from brian2 import EventMonitor, PopulationRateMonitor, StateMonitor, Subgroup, Synapses
+from brian2.core.variables import DynamicArrayVariable
+
+from ..._brian import internals
+from ..ir.expr import Array, Kind, Node, Source, node, scalar
+from .description import Clock, Event, Group, label, refusal
+from .scope import External, Names
+
+MONITORS = (StateMonitor, EventMonitor, PopulationRateMonitor)
+_AUTOMATIC = re.compile(r"(neurongroup|synapses|poissongroup|spikegeneratorgroup)(_\d+)?")
+
+
+def whole(group: Any) -> Any:
+    """The group itself, or the one that a subgroup is part of."""
+    return internals.identity(group.source if isinstance(group, Subgroup) else group)
+
+
+def kind_of(dtype: Any) -> Kind:
+    return "bool" if np.dtype(dtype).kind == "b" else "float" if np.dtype(dtype).kind == "f" else "int"
+
+
+def step_of(clock: Any) -> float:
+    if not hasattr(clock, "dt_"):
+        raise refusal(label(clock), "it ticks at irregular times", "Use a clock with a dt")
+    return float(clock.dt_)
+
+
+class Symbols:
+    """Hands out one array for each variable. ``trainable`` maps variables, tables and names to labels."""
+
+    def __init__(self, names: Names, trainable: Mapping[Any, str]) -> None:
+        self.names, self.wanted = names, trainable
+        self.arrays: dict[Any, Array] = {}
+        self.clocks: dict[float, Clock] = {}
+        self.groups: dict[int, Group] = {}
+        self.events: dict[tuple[Group, str], Event] = {}
+        self.externals: dict[tuple[str, int, int | None], External] = {}
+        self.columns: list[tuple[str, Node, Node, int]] = []
+        self.functions: dict[Any, Any] = {}
+        self._given: dict[tuple[Any, ...], Array] = {}
+        self._tags: Counter[str] = Counter()
+        self._streams = 0
+
+    def stream(self) -> int:
+        """A number for one place in the code that draws random numbers."""
+        self._streams += 1
+        return self._streams
+
+    def given(self, name: str, kind: Kind, source: str, *subject: Any) -> Node:
+        """A scalar that the runtime works out for each call."""
+        key = source, *map(id, subject)
+        if key not in self._given:
+            self._given[key] = scalar(name, kind, Source(source, subject))
+        return self._given[key][0]
+
+    def clock(self, brian: Any) -> Clock:
+        dt, brian = step_of(brian), internals.identity(brian)
+        if dt not in self.clocks:
+            timestep = scalar("timestep", "int", Source("start", (brian,)))
+            start, end = (self.given(name, "int", name, brian) for name in ("start", "end"))
+            self.clocks[dt] = Clock(brian, self.given("dt", "float", "dt", brian), timestep[0], start, end)
+        return self.clocks[dt]
+
+    def group(self, brian: Any) -> Group:
+        brian = whole(brian)
+        if isinstance(brian, MONITORS):
+            problem = "code reads its variables, but a trial's recordings exist only once it is over"
+            raise refusal(label(brian), problem, "Keep that value in a variable of the group itself")
+        if id(brian) not in self.groups:
+            tag = brian.name
+            if automatic := _AUTOMATIC.fullmatch(tag):
+                tag = f"{automatic[1]}{self._tags[automatic[1]]}"
+                self._tags[automatic[1]] += 1
+            size = self.given(f"{tag}_N", "int", "size", brian).data if isinstance(brian, Synapses) else None
+            self.groups[id(brian)] = Group(brian, tag, size or len(brian), self.clock(brian.clock))
+        return self.groups[id(brian)]
+
+    def event(self, brian: Any, name: str) -> Event:
+        group = self.group(brian)
+        if name not in getattr(group.brian, "events", {}) or isinstance(group.brian, Synapses):
+            raise ValueError(f"{label(brian)} has no event '{name}'. Does it lack a threshold?")
+        return self.events.setdefault((group, name), Event(group, name))
+
+    def array(self, variable: Any) -> Array:
+        if variable not in self.arrays:
+            group, kind = self.group(variable.owner), kind_of(variable.dtype)
+            size: int | Array | None = 1 if variable.scalar else int(variable.size)
+            if isinstance(variable, DynamicArrayVariable) and not variable.scalar:
+                size = group.size if variable.name not in ("N_incoming", "N_outgoing") else None
+            # Times need 64 bits to tell one step from the next late in a long trial.
+            wide = (
+                variable.scalar
+                or variable.name in ("lastspike", "lastupdate")
+                or internals.is_delay(variable)
+            )
+            wide |= kind == "int" and np.dtype(variable.dtype).itemsize > 4
+            name = f"{group.tag}_{variable.name}"
+            self.arrays[variable] = Array(name, kind, size, Source("variable", (variable,)), wide)
+            group.arrays.setdefault(variable.name, self.arrays[variable])
+        return self.arrays[variable]
+
+    def external(self, name: str, owner: Any, slot: int | None) -> External | None:
+        # Objects that share a namespace, or have none, share their externals.
+        namespace = getattr(owner, "namespace", None)
+        key = name, 0 if namespace is None else id(namespace), slot
+        if key not in self.externals:
+            if (value := self.names.find(name, owner, slot)) is None:
+                return None
+            self.externals[key] = External(name, internals.identity(owner), slot, value)
+        return self.externals[key]
+
+    def constant(self, external: External) -> Node:
+        if external.name not in self.wanted:
+            return self.given(external.name, "float", "constant", external)
+        if external.name not in self.arrays:
+            self.arrays[external.name] = scalar(external.name, "float", Source("parameter", (external.name,)))
+        return self.arrays[external.name][0]
+
+    def table(self, external: External) -> Array:
+        """The values of a TimedArray. One that is differentiated is one array under all of its names."""
+        key = external.first if external.first in self.wanted else external
+        if key not in self.arrays:
+            self.arrays[key] = Array(external.name, "float", None, Source("table", (external,)))
+        return self.arrays[key]
+
+    def count(self, brian: Any) -> Node:
+        """The number of elements of a group or subgroup."""
+        size = self.group(brian).size
+        return size[0] if isinstance(size, Array) else node(len(brian))

@@ -1,0 +1,119 @@
+"""Assemble the program of a trial from a description."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..analysis.delivery_plan import DeliveryPlan
+from ..analysis.lost_derivatives import check_lost_derivatives
+from ..ir.activity import varied_arrays
+from ..ir.expr import TRUE
+from ..ir.program import Program, Statement
+from ..reading.description import (
+    Clock,
+    Description,
+    Generator,
+    Operation,
+    Pathway,
+    Recording,
+    Regular,
+    Reset,
+    Summed,
+    Threshold,
+    Update,
+)
+from .blending import JumpBlending
+from .events import Log
+from .flow import brian2_update, gated_update
+from .gate import Gate
+from .pathways import Delivery, in_flight, timed_pathway
+from .recordings import Output, Recorder
+from .refractoriness import count_down
+from .regular import regular, summed
+from .reset import gated_reset, plain_reset
+from .threshold import Zone, gated_threshold, open_zone, plain_threshold
+from .timing import set_timing
+from .within_step import WithinStep
+
+
+@dataclass(eq=False)
+class Step:
+    program: Program
+    plan: DeliveryPlan
+    #: For each probe, its outputs by name, and its clock.
+    outputs: list[dict[str, Output]]
+    clocks: list[Clock]
+    #: What the gradient leaves out.
+    warnings: list[str]
+    blending: JumpBlending
+
+
+def build_step(description: Description, gate: Gate | None) -> Step:
+    """Without a gate, the step is Brian2's own."""
+    timing = set_timing(description.clocks)
+    builder = _Builder(DeliveryPlan(description, gated=gate is not None), gate)
+    # State updaters come last, because the others ask them for snapshots.
+    order = sorted(description.operations, key=lambda op: isinstance(op, Update))
+    blocks = {op: builder.blocks(op) for op in order}
+    counts = [count_down(builder.plan.updates[g], x) for g, x in builder.blending.within.countdowns.items()]
+    setup = [*builder.setup, *(first for first, _ in counts)]
+    step: list[Statement] = [timing.before_step, *(each for _, each in counts)]
+    step += [*(b for op in description.operations for b in blocks[op]), timing.after_step]
+    program = Program(setup, step, builder.finish, timing.running, timing.time).mapped(lambda b: b)
+    warnings = (
+        check_lost_derivatives(builder.plan, varied_arrays(program, description.trainable)) if gate else []
+    )
+    outputs = [builder.outputs[slot] for slot in sorted(builder.outputs)]
+    clocks = [op.clock for op in sorted(description.of_kind(Recording), key=lambda op: op.slot)]
+    return Step(program, builder.plan, outputs, clocks, warnings, builder.blending)
+
+
+class _Builder:
+    def __init__(self, plan: DeliveryPlan, gate: Gate | None) -> None:
+        self.plan, self.gate, self.blending = plan, gate, JumpBlending(WithinStep(plan))
+        self.logs = {op.event: Log(op.event, plan) for op in plan.description.of_kind(Threshold | Generator)}
+        self.zones = {event: Zone(self.logs[event], crossing) for event, crossing in plan.zones.items()}
+        self.setup: list[Statement] = []
+        self.finish: list[Statement] = []
+        self.outputs: dict[int, dict[str, Output]] = {}
+
+    def blocks(self, op: Operation) -> list[Statement]:
+        blending = self.blending
+        match op:
+            case Update():
+                return [gated_update(op, blending) if self.gate else brian2_update(op)]
+            case Threshold(event=event) if event in self.zones:
+                assert self.gate is not None
+                self.setup.append(open_zone(op, self.zones[event]))
+                memory = blending.memories[event]
+                return gated_threshold(
+                    op, self.logs[event], self.zones[event], blending.within, self.gate, memory
+                )
+            case Threshold(event=event):
+                return plain_threshold(op, self.logs[event])
+            case Generator(event=event):
+                return [self.logs[event].generate()]
+            case Reset(event=event) if event in self.zones:
+                self.setup.append(blending.memories[event].clearing(op, TRUE))
+                return [*gated_reset(op, self.logs[event], self.zones[event], blending)]
+            case Reset(event=event) if event in self.logs:
+                return [plain_reset(op, self.logs[event])]
+            case Pathway(event=event) if op in self.plan.timed:
+                width = self.zones[event].width if event in self.zones else None
+                return [*timed_pathway(op, self.logs[event], width, blending)]
+            case Pathway(event=event):
+                return [
+                    *in_flight(op),
+                    *([Delivery(op, self.logs[event]).plain()] if event in self.logs else []),
+                ]
+            case Regular():
+                return [*regular(op, blending)]
+            case Summed():
+                return [*summed(op, blending)]
+            case Recording(event=event):
+                recorder = Recorder(op, blending, self.logs.get(event) if event else None)
+                self.setup += recorder.setup
+                self.finish += recorder.finish
+                self.outputs[op.slot] = recorder.outputs
+                return [*recorder.step]
+        return []

@@ -1,0 +1,157 @@
+"""Evaluate a loss on a batch, with its gradient or its derivative along a direction."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from brian2 import DimensionMismatchError, get_dimensions
+
+from ._compiler.reading import symbols
+from ._inputs.batch import Batch
+from ._inputs.formats import as_trials
+from ._parameters.parameter import Parameter
+from ._runtime.engine import Engine, Options
+from ._runtime.trials import Measurement
+from ._runtime.zones import DEFAULT_SHARE, default_width
+from .losses._base import Context, Evaluated, Loss, Term, terms_of
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """In SI base units."""
+
+    #: Each trial's loss.
+    values: np.ndarray
+    dim: Any
+    #: Of the mean loss, or with a first axis for each trial's own loss.
+    gradient: dict[Parameter, np.ndarray] = field(default_factory=dict)
+    #: The gradient of the sum over trials, by each Brian2 variable, TimedArray and constant.
+    summed: Mapping[Any, np.ndarray] = field(default_factory=dict)
+    measured: Sequence[Measurement] = ()
+
+    @property
+    def value(self) -> float:
+        return float(self.values.mean())
+
+
+class Evaluation:
+    """A loss, ready to be evaluated on one batch with one draw of noise."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        loss: Loss,
+        mode: str,
+        duration: Any,
+        inputs: Any,
+        seed: Any,
+        options: Options | None = None,
+    ) -> None:
+        self.engine, self.terms = engine, terms_of(loss)
+        inputs, self.data = split_inputs(inputs)
+        counts = {f"The input for {term.name}": len(data) for term, data in self.data.items()}
+        probes = [probe for _, term in self.terms for probe in term.probes]
+        options = replace(options or Options(), trial_counts=counts)
+        self.trials = engine.prepare(probes, mode, duration, inputs, seed, options)
+
+    def loss(self) -> Outcome:
+        self._combine(self.trials.blank(), only_linear=True)  # checks units before any compiling
+        total = self._combine(self.trials.forward())
+        return Outcome(self._checked(total.values), total.dim)
+
+    def gradient(self, per_trial: bool = False) -> Outcome:
+        """By the adjoint. The mode must be "reverse"."""
+        linear = all(term.linear for _, term in self.terms)
+        total = self._combine(self.trials.blank() if linear else self.trials.forward())
+        self._checked(total.values)
+        self.engine.warn(self.trials)
+        measured, found = self.trials.backward(total.seeds, per_trial)
+        total = self._combine(measured) if linear else total
+        gradient = {}
+        for parameter in self.engine.parameters:
+            whole = found.get(parameter.subject, np.zeros((self.trials.count, 1) if per_trial else 1))
+            part = np.multiply(
+                parameter.select(whole), 1.0 if per_trial else 1 / self.trials.count, dtype=float
+            )
+            gradient[parameter] = part + total.direct[parameter] if parameter in total.direct else part
+        return Outcome(self._checked(total.values), total.dim, gradient, found, measured)
+
+    def along(self, direction: Mapping[Parameter, np.ndarray]) -> tuple[Outcome, float]:
+        """The loss, and its derivative along a direction. The mode must be "tangent"."""
+        whole: dict[Any, np.ndarray] = {}
+        for parameter, part in direction.items():
+            size = 1 if isinstance(parameter.key, str) else len(parameter.subject.get_value())
+            whole.setdefault(parameter.subject, np.zeros(size))[parameter.select(np.arange(size))] = part
+        self.engine.warn(self.trials)
+        measured, moved = self.trials.along(whole)
+        total = self._combine(measured)
+        products = [
+            np.where(s == 0, 0, s * x).sum() for s, x in zip(total.seeds, moved, strict=True) if s is not None
+        ]
+        slope = sum(products) / self.trials.count + sum(
+            np.sum(x * direction.get(p, 0)) for p, x in total.direct.items()
+        )
+        if not np.isfinite(slope):
+            raise FloatingPointError("The derivative of the loss is not finite.")
+        return Outcome(self._checked(total.values), total.dim), float(slope)
+
+    def _combine(self, measured: Sequence[Measurement], only_linear: bool = False) -> Evaluated:
+        values, dim, first = np.zeros(self.trials.count), None, None
+        seeds: list[np.ndarray | None] = []
+        direct: dict[Parameter, np.ndarray] = {}
+        remaining = iter(measured)
+        for scale, term in self.terms:
+            own = [next(remaining) for _ in term.probes]
+            if only_linear and not term.linear:
+                continue
+            with np.errstate(all="ignore"):
+                part = term.evaluate(
+                    own, Context(self.trials.count, self.data.get(term), self.engine.parameters, self._reach)
+                )
+                values = values + float(scale) * part.values
+            if first is None:
+                first, dim = term, part.dim * get_dimensions(scale)
+            elif (other := part.dim * get_dimensions(scale)) is not dim and other != dim:
+                raise DimensionMismatchError(
+                    f"The losses {first.name} and {term.name} cannot be added", dim, other
+                )
+            seeds += [None if seed is None else float(scale) * seed for seed in part.seeds]
+            direct |= {p: direct.get(p, 0) + float(scale) * x for p, x in part.direct.items()}
+        return Evaluated(values, dim, seeds, direct)
+
+    def _reach(self, group: Any, name: str) -> float:
+        """It is fixed when first used, with the default width, so that training does not move it."""
+        widths, key = self.engine.default_widths, (symbols.whole(group).id, name)
+        if key not in widths:
+            plan, values = self.engine.read().plan, replace(self.trials.values, batch=Batch())
+            found = [event for event in plan.zones if (event.group.brian.id, event.name) == key]
+            widths[key] = default_width(found[0], plan, values) if found else 0.0
+        return widths[key] / DEFAULT_SHARE or 1.0
+
+    def _checked(self, values: np.ndarray) -> np.ndarray:
+        if not (fine := np.isfinite(values)).all():
+            raise FloatingPointError(
+                f"The loss of trial {int(np.argmin(fine))} is {values[np.argmin(fine)]}, though all "
+                "state variables are finite. Look for an overflow or a function outside its domain in "
+                f"{[t.name for _, t in self.terms]}."
+            )
+        return values
+
+
+def split_inputs(inputs: Any) -> tuple[Any, dict[Term, Any]]:
+    """Part a batch into the network's inputs, and the labels or targets of losses."""
+    if not isinstance(inputs, Mapping):
+        return inputs, {}
+    data: dict[Term, Any] = {}
+    for key, given in inputs.items():
+        if isinstance(key, Loss):
+            takers = [term for _, term in terms_of(key) if term.takes_data]
+            if not takers or not hasattr(given, "__len__"):
+                raise ValueError(
+                    f"The batch has an entry for {key}, which takes none, or not one item for each trial."
+                )
+            data |= dict.fromkeys(takers, as_trials(given))
+    return {key: given for key, given in inputs.items() if not isinstance(key, Loss)}, data

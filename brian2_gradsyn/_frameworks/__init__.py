@@ -1,0 +1,1 @@
+"""What the PyTorch module and the JAX function share."""

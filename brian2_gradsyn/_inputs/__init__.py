@@ -1,0 +1,1 @@
+"""From a batch in the user's forms to plain arrays."""

@@ -1,0 +1,1 @@
+"""What is trainable: its values, settings, scales and files."""

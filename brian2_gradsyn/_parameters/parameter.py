@@ -1,0 +1,216 @@
+"""What is trainable: variables of Brian2 objects, and external constants."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from brian2 import Network, Quantity, get_dimensions
+from brian2.core.variables import ArrayVariable, VariableView
+
+from .._brian import internals
+from .._compiler.reading.description import Description, did_you_mean, label, refusal, view_name
+from .._compiler.reading.scope import Names, Scope
+
+
+def with_units(values: Any, dim: Any) -> Any:
+    """A Quantity, or as in Brian2 a plain array or float if there are no dimensions."""
+    return Quantity(values, dim=dim) if not dim.is_dimensionless else np.asarray(values)[()]
+
+
+class Parameter:
+    """One entry of ``trainable``. Values are float64, in SI base units."""
+
+    #: What the user passed: a variable such as ``synapses.w``, or the name of a constant.
+    key: Any
+    name: str
+    #: The Brian2 variable, or the name.
+    subject: Any
+
+    @property
+    def dim(self) -> Any:
+        raise NotImplementedError
+
+    def get(self) -> np.ndarray:
+        """A copy of the current values, shaped like ``key[:]``."""
+        raise NotImplementedError
+
+    def set(self, values: Any) -> None:
+        """Write to the Brian2 object or namespace."""
+        values = np.asarray(values, float)
+        if not np.isfinite(values).all():
+            raise FloatingPointError(f"Values for {self.name} are not finite, and were not written.")
+        self._write(values)
+
+    def _write(self, values: np.ndarray) -> None:
+        raise NotImplementedError
+
+    def select(self, whole: np.ndarray) -> np.ndarray:
+        """This parameter's part of an array whose last axis covers its whole variable."""
+        return whole[..., 0]
+
+    def __repr__(self) -> str:
+        return f"<Parameter {self.name}>"
+
+
+class VariableParameter(Parameter):
+    def __init__(self, view: VariableView) -> None:
+        self.key, self.name, self.subject = view, view_name(view), view.variable
+        variable, remedy = view.variable, "Train the variables or constants that it is made of"
+        if not isinstance(variable, ArrayVariable):
+            raise refusal(self.name, "a subexpression has no values of its own to train", remedy)
+        if np.dtype(variable.dtype).kind != "f":
+            raise refusal(
+                self.name, "it is an integer or a boolean, which has no gradient", "Make it a float"
+            )
+        if variable.read_only:
+            raise refusal(self.name, "it is read-only", "Train a variable of the model")
+        self.indices = internals.view_indices(view)
+        if self.indices is not None and len(np.unique(self.indices)) < len(self.indices):
+            remedy = f"Train it through its own group, as {variable.owner.name}.{variable.name}"
+            raise refusal(self.name, "it shows some values several times", remedy)
+
+    @property
+    def dim(self) -> Any:
+        return self.subject.dim
+
+    def select(self, whole: np.ndarray) -> np.ndarray:
+        return (
+            whole[..., 0]
+            if self.subject.scalar
+            else whole
+            if self.indices is None
+            else whole[..., self.indices]
+        )
+
+    def get(self) -> np.ndarray:
+        return np.array(self.select(self.subject.get_value()), float)
+
+    def _write(self, values: np.ndarray) -> None:
+        self.subject.get_value()[slice(None) if self.indices is None else self.indices] = values
+
+
+class ConstantParameter(Parameter):
+    """An external name. It is one parameter, whichever namespaces hold it."""
+
+    def __init__(self, name: str, scope: Scope) -> None:
+        self.key = self.name = self.subject = name
+        self.scope = scope
+        #: The groups whose code reads it.
+        self.readers: list[Any] = []
+
+    def find_readers(self, description: Description) -> None:
+        name, groups = self.name, [group.brian for group in description.groups]
+        self.readers = [e.owner for e in description.externals if e.name == name and e.slot is None]
+        self.readers = self.readers or [group for group in groups if name in group.namespace]
+        if not self.readers and (owners := [group for group in groups if name in group.variables]):
+            remedy = f"Make it trainable as group.{name}, not as a string"
+            raise KeyError(f"'{name}' is a variable of {label(owners[0])}. {remedy}.")
+        if not self.readers and name not in self.scope:
+            hint = did_you_mean(name, [e.name for e in description.externals])
+            raise KeyError(f"'{name}' is trainable, but no namespace has that name.{hint}")
+        self._value()
+
+    def _value(self) -> Any:
+        found = [Names(self.scope).find(self.name, reader, None) for reader in self.readers or [None]]
+        if any(value is None or callable(value) or np.shape(value) != () for value in found):
+            raise KeyError(f"'{self.name}' is trainable, but is not the name of an external constant.")
+        if any(float(value) != float(found[0]) for value in found[1:]):
+            problem = "it has different values in the namespaces of different groups"
+            raise refusal(f"'{self.name}'", problem, "Give each group's constant a name of its own")
+        return found[0]
+
+    @property
+    def dim(self) -> Any:
+        return get_dimensions(self._value())
+
+    def get(self) -> np.ndarray:
+        return np.array(float(self._value()))
+
+    def _write(self, values: np.ndarray) -> None:
+        value = with_units(float(values), self.dim)
+        home = self.scope.home(self.name)
+        from_scope = not self.readers or any(self.name not in reader.namespace for reader in self.readers)
+        for reader in self.readers:
+            # A function's local cannot be rebound from outside, so the group's namespace takes its place.
+            if self.name in reader.namespace or home is None:
+                reader.namespace[self.name] = value
+        if home is None and self.name in self.scope:
+            self.scope.overrides[self.name] = value
+        elif home is not None and from_scope:
+            home[self.name] = value
+
+
+def make_parameters(trainable: Any, scope: Scope) -> tuple[Parameter, ...]:
+    parameters: list[Parameter] = []
+    for entry in [trainable] if isinstance(trainable, str | VariableView | np.ndarray) else trainable:
+        if not isinstance(entry, str | VariableView):
+            raise TypeError(
+                f"An entry of trainable is of type {type(entry).__name__}. Give a variable without an index, "
+                "such as synapses.w, or the name of an external constant as a string."
+            )
+        parameter = ConstantParameter(entry, scope) if isinstance(entry, str) else VariableParameter(entry)
+        for other in parameters:
+            if _overlap(parameter, other):
+                raise ValueError(
+                    f"trainable holds the same values twice, as {other.name} and {parameter.name}."
+                )
+        parameters.append(parameter)
+    return tuple(parameters)
+
+
+def attach(parameters: Sequence[Parameter], network: Network, description: Description) -> None:
+    """Tie the parameters to a network that has just been read."""
+    present = {obj.id for obj in internals.all_objects(network)}
+    for parameter in parameters:
+        if isinstance(parameter, ConstantParameter):
+            parameter.find_readers(description)
+        elif parameter.subject.owner.id not in present:
+            raise ValueError(f"{parameter.name} is trainable, but its object is not in the network.")
+
+
+def _overlap(a: Parameter, b: Parameter) -> bool:
+    if isinstance(a, VariableParameter) and isinstance(b, VariableParameter) and a.subject is b.subject:
+        return a.indices is None or b.indices is None or bool(np.intersect1d(a.indices, b.indices).size)
+    return isinstance(a.key, str) and isinstance(b.key, str) and a.key == b.key
+
+
+def find_parameter(parameters: Sequence[Parameter], key: Any) -> Parameter:
+    """Views of variables compare by value, so they cannot be looked up in a dict."""
+    for parameter in parameters:
+        if key is parameter or (isinstance(key, str) and key == parameter.name):
+            return parameter
+        if (
+            isinstance(key, VariableView)
+            and isinstance(parameter, VariableParameter)
+            and key.variable is parameter.subject
+        ):
+            whole = np.arange(len(key.variable.get_value()))
+            ours, theirs = (
+                whole if x is None else x for x in (parameter.indices, internals.view_indices(key))
+            )
+            if ours is theirs or np.array_equal(ours, theirs):
+                return parameter
+    name, known = view_name(key) if isinstance(key, VariableView) else str(key), [p.name for p in parameters]
+    hint = did_you_mean(name, known, quote="") or f" It trains {known}."
+    raise KeyError(f"{name} is not trainable in this model.{hint}")
+
+
+class Gradient(Mapping[Any, Any]):
+    """The gradient by each entry of ``trainable``, shaped like its values, in loss units per its unit."""
+
+    def __init__(self, values: Mapping[Parameter, np.ndarray], loss_dim: Any) -> None:
+        self._values = {parameter: with_units(x, loss_dim / parameter.dim) for parameter, x in values.items()}
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._values[find_parameter(list(self._values), key)]
+
+    def __iter__(self) -> Iterator[Any]:
+        return (parameter.key for parameter in self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __repr__(self) -> str:
+        return f"Gradient({', '.join(f'{p.name}: {np.shape(x)}' for p, x in self._values.items())})"

@@ -1,0 +1,32 @@
+"""One variant of a model's code, and whether the network still is what it was made for."""
+
+from __future__ import annotations
+
+import functools
+
+from brian2 import Network
+
+from .._compiler.pipeline import Variant, compile_step
+from .._compiler.reading.network import structure
+from .._compiler.reading.scope import Names
+from .._compiler.step.build import Step
+from .kernel import Kernel
+
+
+class Built:
+    def __init__(self, network: Network, step: Step, variant: Variant, single: bool) -> None:
+        self.step, self.description = step, step.plan.description
+        self.program, self.generated = compile_step(step, variant, single)
+        self._structure = structure(network)
+        self._layouts = [wiring.layout for wiring in self.description.wirings]
+
+    @functools.cached_property
+    def kernel(self) -> Kernel:
+        return Kernel(self.generated.project)
+
+    def fits(self, network: Network, names: Names) -> bool:
+        return (
+            structure(network) == self._structure
+            and all(external.holds(names) for external in self.description.externals)
+            and [wiring.refresh() for wiring in self.description.wirings] == self._layouts
+        )

@@ -1,1 +1,0 @@
-"""Stage 2: from a description to the program of one time step, with gated or with Brian2's spikes."""

@@ -1,0 +1,1 @@
+"""A plain Brian2 script that rebuilds a network."""

@@ -1,0 +1,7 @@
+"""The types that a model hands back, for annotations. None of them is made by hand."""
+
+from ._equations import Equations
+from ._parameters.parameter import Gradient, Parameter
+from ._runtime.results import Record, Result
+
+__all__ = ["Equations", "Gradient", "Parameter", "Record", "Result"]
