@@ -10,8 +10,7 @@ import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions
 
 from ._compiler.reading import symbols
-from ._inputs.batch import Batch
-from ._inputs.formats import as_trials
+from ._inputs.batch import Batch, as_trials
 from ._parameters.parameter import Parameter
 from ._runtime.engine import Engine, Options
 from ._runtime.trials import Measurement

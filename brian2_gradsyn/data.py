@@ -11,8 +11,9 @@ from brian2 import Quantity, second
 from brian2.core.variables import VariableView
 
 from ._compiler.reading.description import view_name
-from ._inputs import formats
-from ._inputs.batch import in_si_units, positive_time
+from ._inputs import tonic
+from ._inputs.batch import as_trials
+from ._inputs.units import in_si_units, positive_time
 
 __all__ = ["Batches", "from_events"]
 
@@ -49,7 +50,7 @@ class Batches:
         if not isinstance(trials, Mapping):
             raise TypeError(f"trials must be a dictionary, keyed like a batch, not {type(trials).__name__}.")
         self._size, self._seed, self._shuffle = _whole(size, 1, "size"), _whole(seed, 0, "seed"), shuffle
-        self._trials = [(key, formats.as_trials(values)) for key, values in trials.items()]
+        self._trials = [(key, as_trials(values)) for key, values in trials.items()]
         self._durations = None if durations is None else in_si_units(durations, second.dim, "durations")
         self._count = _count(self._trials + ([] if durations is None else [("durations", self._durations)]))
         self._last_order = -1, np.arange(self._count)
@@ -121,11 +122,9 @@ def from_events(events: np.ndarray, sensor_size: Sequence[int], dt: Quantity) ->
     dt : Quantity
         The group's time step. A neuron's second event in a step is put off to its next free step.
     """
-    if not formats.is_event_array(events):
+    if not tonic.is_event_array(events):
         raise TypeError("events must be a structured array with the fields t and x, as Tonic gives.")
     if np.shape(sensor_size) != (3,):
         raise ValueError(f"sensor_size is (width, height, polarities), not {sensor_size!r}.")
     sizes = [_whole(size, 1, "Each of sensor_size") for size in sensor_size]
-    indices, times = formats.event_spikes(events, sizes, "The event array")
-    indices, seconds = formats.one_per_step(indices, np.asarray(times), positive_time(dt, "dt"))
-    return indices, seconds * second
+    return tonic.spikes(events, sizes, positive_time(dt, "dt"), "The event array")

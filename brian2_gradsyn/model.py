@@ -18,7 +18,7 @@ from ._compiler.reading.scope import Scope
 from ._compiler.step.gate import make_gate
 from ._equations import Equations, adjoint_equations, gated_equations
 from ._evaluation import Evaluation, split_inputs
-from ._inputs.batch import in_si_units
+from ._inputs.units import in_si_units
 from ._parameters.parameter import Gradient, Parameter, find_parameter, make_parameters, with_units
 from ._runtime.engine import Engine, Options
 from ._runtime.results import Result, make_result, monitor_probes

@@ -15,7 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ._compiler.reading.description import view_name
-from ._inputs.batch import in_si_units
+from ._inputs.units import in_si_units
 from ._runtime.results import Record
 from .check import GradientCheck
 from .model import DifferentiableNetwork

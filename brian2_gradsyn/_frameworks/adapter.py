@@ -19,7 +19,7 @@ from .._brian import internals
 from .._compiler.reading.description import view_name
 from .._compiler.reading.probes import ChargeTrace, Probe, Trace
 from .._evaluation import Evaluation
-from .._inputs.batch import in_si_units
+from .._inputs.units import in_si_units
 from .._parameters.files import set_all
 from .._parameters.parameter import Parameter, find_parameter
 from .._parameters.preserving import preserved

@@ -7,20 +7,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from brian2 import (
-    DimensionMismatchError,
-    EventMonitor,
-    Quantity,
-    SpikeGeneratorGroup,
-    TimedArray,
-    get_dimensions,
-    second,
-)
+from brian2 import EventMonitor, Quantity, SpikeGeneratorGroup, TimedArray, get_dimensions, second
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
 from .._compiler.reading.description import label, view_name
-from . import formats
+from . import neo, tonic
+from .units import in_si_units
 
 
 @dataclass
@@ -40,49 +33,10 @@ class Batch:
     names: dict[Any, str] = field(default_factory=dict)
 
 
-def in_si_units(values: Any, dim: Any, name: str, allow_nan: bool = False) -> np.ndarray:
-    """Numbers with the units ``dim``, as a plain array that may share memory with them."""
-    if isinstance(values, VariableView):
-        values = values[:]
-    values = formats.with_brian_units(values, name)
-    nested = isinstance(values, list | tuple) and any(
-        isinstance(x, np.ndarray | list | tuple) for x in values
-    )
-    if nested:
-        values = [in_si_units(x, dim, name, allow_nan) for x in values]
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        raise ValueError(f"{name} has rows of unequal length.") from None
-    if nested:
-        return array
-    if array.dtype.kind not in "biuf":
-        raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}.")
-    # Comparing two dimensions by value takes longer than all the rest.
-    if array.size and (found := get_dimensions(values)) is not dim and found != dim:
-        raise DimensionMismatchError(
-            f"{name} has the wrong units; the first below were given, the second are needed", found, dim
-        )
-    if array.dtype.kind == "f" and not (fine := ~np.isinf(array) if allow_nan else np.isfinite(array)).all():
-        where = tuple(int(k) for k in np.argwhere(~fine)[0])
-        place = f" at index {where}" if where else ""
-        raise ValueError(f"{name} holds {array[where]}{place}. It must be finite, with no NaN.")
-    return array
-
-
-def dimensions_of(values: Any, name: str) -> Any:
-    """The dimensions of an array, or of the first number in a list."""
-    while isinstance(values, list | tuple) and values:
-        values = values[0]
-    return get_dimensions(formats.with_brian_units(values, name))
-
-
-def positive_time(time: Any, name: str) -> float:
-    """In seconds."""
-    seconds = in_si_units(time, second.dim, name)
-    if seconds.shape != () or seconds <= 0:
-        raise ValueError(f"{name} must be one positive time, not {time}.")
-    return float(seconds)
+def as_trials(values: Any) -> Any:
+    """A recording that is not in a list is one trial."""
+    alone = neo.is_signal(values) or neo.is_spike_train(values) or tonic.is_event_array(values)
+    return [values] if alone else values
 
 
 def make_batch(
@@ -99,7 +53,7 @@ def make_batch(
             counts[name] = _set_variable(batch, key, values, name)
         elif isinstance(key, SpikeGeneratorGroup):
             name = batch.names[key.id] = f"The input for {label(key)}"
-            counts[name] = len(batch.spikes.setdefault(key.id, _spike_trains(key, values, name)))
+            counts[name] = len(batch.spikes.setdefault(key.id, _spike_trains(key, as_trials(values), name)))
         else:
             raise TypeError(
                 f"inputs has a key of type {type(key).__name__}. A key is a TimedArray, a variable such as "
@@ -126,7 +80,7 @@ def _table(table: TimedArray, values: Any, name: str) -> np.ndarray:
         raise TypeError(
             f"{name} is a TimedArray. Give its values with units, and with a first axis for the trial."
         )
-    values, columns = formats.as_trials(values), table.values.shape[1:]
+    values, columns = as_trials(values), table.values.shape[1:]
     if isinstance(values, list | tuple):
         array = _padded([_series(table, x, f"{name}, in trial {k},") for k, x in enumerate(values)], name)
     else:
@@ -140,12 +94,9 @@ def _table(table: TimedArray, values: Any, name: str) -> np.ndarray:
 
 
 def _series(table: TimedArray, values: Any, name: str) -> np.ndarray:
-    """One trial's values, on the TimedArray's dt."""
-    array = in_si_units(values, table.dim, name)
-    if not formats.is_signal(values):
-        return array
-    array = formats.resampled(array, formats.sample_times(values, name), table.dt)
-    return array[:, 0] if table.values.ndim == 1 and array.shape[1] == 1 else array
+    return (
+        neo.on_table(table, values, name) if neo.is_signal(values) else in_si_units(values, table.dim, name)
+    )
 
 
 def _padded(trials: list[np.ndarray], name: str) -> np.ndarray:
@@ -190,21 +141,13 @@ def _set_variable(batch: Batch, view: VariableView, values: Any, name: str) -> i
 
 
 def _spike_trains(group: SpikeGeneratorGroup, trials: Any, name: str) -> list[tuple[np.ndarray, np.ndarray]]:
-    trials, found = formats.as_trials(trials), []
-    if not hasattr(trials, "__len__") or _is_one_pair(trials):
+    is_one_pair = isinstance(trials, tuple | list) and len(trials) == 2 and isinstance(trials[1], Quantity)
+    if not hasattr(trials, "__len__") or is_one_pair:
         raise ValueError(f"{name} must be a list with one pair (indices, times) for each trial.")
-    if (plain := _plain_pairs(trials, group.stop)) is not None:
-        return plain
-    for k, trial in enumerate(trials):
-        spikes = read_spikes(trial, group.stop, f"{name}, in trial {k},")
-        found.append(
-            formats.one_per_step(*spikes, group.clock.dt_) if formats.is_event_array(trial) else spikes
-        )
-    return found
-
-
-def _is_one_pair(trials: Any) -> bool:
-    return isinstance(trials, tuple | list) and len(trials) == 2 and isinstance(trials[1], Quantity)
+    return _plain_pairs(trials, group.stop) or [
+        read_spikes(trial, group.stop, f"{name}, in trial {k},", group.clock.dt_)
+        for k, trial in enumerate(trials)
+    ]
 
 
 def _plain_pairs(trials: Any, size: int) -> list[tuple[np.ndarray, np.ndarray]] | None:
@@ -225,14 +168,14 @@ def _plain_pairs(trials: Any, size: int) -> list[tuple[np.ndarray, np.ndarray]] 
     return found if ((indices >= 0) & (indices < size) & (times >= 0) & (times < np.inf)).all() else None
 
 
-def read_spikes(trial: Any, size: int, name: str) -> tuple[np.ndarray, np.ndarray]:
+def read_spikes(trial: Any, size: int, name: str, dt: float | None = None) -> tuple[np.ndarray, np.ndarray]:
     """The indices and times of one trial's spikes in a group of ``size`` neurons, from any known format."""
-    if formats.is_event_array(trial):
-        trial = formats.event_spikes(trial, formats.sensor_of(trial, size, name), name)
+    if tonic.is_event_array(trial):
+        trial = tonic.spikes(trial, tonic.sensor_of(trial, size, name), dt, name)
     elif isinstance(trial, EventMonitor):
         trial = trial.i[:], trial.t[:]
     else:
-        trial = formats.neo_spikes(trial, size, name) or trial
+        trial = neo.spikes(trial, size, name) or trial
     if not isinstance(trial, tuple | list) or len(trial) != 2:
         raise ValueError(
             f"{name} must be one pair (indices, times) for each trial, a Neo SpikeTrain for each neuron, "

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity, get_dimensions
 
-from .._inputs.batch import in_si_units
+from .._inputs.units import in_si_units
 from .parameter import Parameter, find_parameter
 
 

@@ -11,7 +11,7 @@ from scipy.special import log_softmax
 
 from .._compiler.reading.probes import FirstSpike, Integral, Maximum
 from .._compiler.reading.scope import Scope
-from .._inputs.batch import in_si_units
+from .._inputs.units import in_si_units
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._depth import Depth, depth_probes

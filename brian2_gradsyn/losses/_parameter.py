@@ -11,7 +11,7 @@ import numpy as np
 from brian2.core.variables import VariableView
 
 from .._compiler.reading.description import view_name
-from .._inputs.batch import in_si_units
+from .._inputs.units import in_si_units
 from .._parameters.parameter import find_parameter
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term

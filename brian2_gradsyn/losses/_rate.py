@@ -11,7 +11,7 @@ from brian2 import DimensionMismatchError, get_dimensions, hertz, second
 
 from .._compiler.reading.probes import Charge
 from .._compiler.reading.scope import Scope
-from .._inputs.batch import dimensions_of, in_si_units
+from .._inputs.units import dimensions_of, in_si_units
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term
 from ._depth import Depth, depth_probes

@@ -10,8 +10,8 @@ from brian2 import Quantity, TimedArray
 
 from .._compiler.reading.probes import Trace
 from .._compiler.reading.scope import Scope
-from .._inputs import formats
-from .._inputs.batch import in_si_units, positive_time
+from .._inputs import neo
+from .._inputs.units import in_si_units, positive_time
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._weighting import ROUNDING, Weighting, check_weight
@@ -49,9 +49,9 @@ class _TraceTerm(Term):
         if isinstance(target, TimedArray):
             values = in_si_units(Quantity(target.values, dim=target.dim), trace.dim, name, allow_nan=True)
             times = np.arange(len(values)) * target.dt
-        elif formats.is_signal(target):
+        elif neo.is_signal(target):
             values = in_si_units(target, trace.dim, name, allow_nan=True)
-            times = formats.sample_times(target, name)
+            times = neo.sample_times(target, name)
         else:
             values = np.atleast_1d(in_si_units(target, trace.dim, name, allow_nan=True)).T
             times = trace.start + np.arange(len(values)) * (self.dt or trace.dt)

@@ -17,7 +17,7 @@ from brian2 import (
 )
 
 from .._compiler.reading.probes import TRIAL_END, TRIAL_START, Probe, Trace
-from .._inputs.batch import in_si_units
+from .._inputs.units import in_si_units
 from .._runtime.trials import Measurement
 
 P = TypeVar("P", bound=Probe)

@@ -13,7 +13,7 @@ import numpy as np
 from brian2 import Quantity, second
 
 from .._compiler.reading.description import Update
-from .._inputs.batch import in_si_units
+from .._inputs.units import in_si_units
 from .._parameters.settings import factor_or_off, for_each, number, whole_number
 from ..losses import Loss
 from ..model import DifferentiableNetwork
