@@ -38,9 +38,9 @@ _EDGE = (
 _NOISE = "The noise is held at its draw. Where it drives u, du/dt exists only for the discrete step."
 
 
-def adjoint_equations(step: Step, gate: Gate, widths: Mapping[read.Event, float] | None = None) -> Equations:
+def adjoint_equations(step: Step, gate: Gate, widths: Mapping[read.Event, float]) -> Equations:
     """The arguments are those of `gated_equations`."""
-    return _Adjoint(Model(step, gate, widths or {})).equations()
+    return _Adjoint(Model(step, gate, widths)).equations()
 
 
 class _Adjoint:

@@ -55,9 +55,8 @@ SYMPY_FUNCTIONS: dict[str, Any] = {
 }
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **SYMPY_FUNCTIONS,
-    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow", "mod")},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     "div": operator.truediv,
-    "floordiv": lambda a, b: sp.floor(a / b),
     "lt": sp.Lt,
     "le": sp.Le,
     "eq": sp.Eq,
@@ -65,8 +64,6 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "and": sp.And,
     "or": sp.Or,
     "not": sp.Not,
-    "where": lambda test, yes, no: sp.Piecewise((yes, test), (no, True)),
-    "int": lambda x: sp.Piecewise((sp.floor(x), x >= 0), (sp.ceiling(x), True)),
     "float": lambda x: x,
     "wide": lambda x: x,
 }
@@ -74,8 +71,9 @@ _NAMES = {function.__name__: name for name, function in SYMPY_FUNCTIONS.items()}
 _RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
 
-def to_sympy(root: Node, leaves: Mapping[Node, Any]) -> Any:
-    """Convert to SymPy. ``leaves`` names every load, index, draw and call under the root."""
+def to_sympy(root: Node, leaves: Mapping[Node, Any], forms: Mapping[str, Any] | None = None) -> Any:
+    """``leaves`` names every load, index, draw and call under the root. ``forms`` overrides operations."""
+    operations = {**_OPERATIONS, **(forms or {})}
     done: dict[Node, Any] = {}
     for x in walk([root], leaves):
         if x in leaves:
@@ -84,7 +82,7 @@ def to_sympy(root: Node, leaves: Mapping[Node, Any]) -> Any:
             whole = x.kind == "float" and x.data.is_integer()
             done[x] = sp.sympify(int(x.data) if whole else x.data)
         else:
-            done[x] = _OPERATIONS[x.op](*(done[arg] for arg in x.args))
+            done[x] = operations[x.op](*(done[arg] for arg in x.args))
     return done[root]
 
 

@@ -81,6 +81,9 @@ class Translator:
         self.used: set[str] = set()
         self.guarded: set[str] = set()
 
+    def beside(self, where: str) -> Translator:
+        return Translator(self.symbols, self.owner, where, slot=self.slot)
+
     def expression(self, code: str) -> Node:
         try:
             tree = ast.parse(" ".join(str(code).split()), mode="eval").body

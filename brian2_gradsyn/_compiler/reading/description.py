@@ -15,7 +15,7 @@ from ..ir.expr import TRUE, Array, Node, apply
 
 if TYPE_CHECKING:
     from .probes import Probe
-    from .scope import External
+    from .scope import External, Names
     from .wiring import Wiring
 
 #: The new value of each element that some code writes, in terms of the old values.
@@ -248,6 +248,7 @@ class Description:
     wirings: list[Wiring]
     #: Indices to check before a run: the reader, the index, how many elements read it, and the limit.
     columns: list[tuple[str, Node, Node, int]]
+    names: Names
 
     def of_kind(self, kind: Any) -> list[Any]:
         return [operation for operation in self.operations if isinstance(operation, kind)]

@@ -135,7 +135,7 @@ def _compiled(code: Translator, name: str, function: Function) -> UserFunction:
         raise refusal(code.where, problem, "Put all that it needs into its code")
     made = code.symbols.functions[function] = UserFunction(implementation.name or name, function, None)
     if partials := getattr(function, _PARTIALS, None):
-        inner = type(code)(code.symbols, code.owner, f"The derivative of '{name}'", slot=code.slot)
+        inner = code.beside(f"The derivative of '{name}'")
         inner.temporaries = {
             each: placeholder(k) for k, each in enumerate(internals.argument_names(function))
         }

@@ -92,6 +92,7 @@ def read_network(
         list(symbols.externals.values()),
         reader.wirings,
         symbols.columns,
+        names,
     )
 
 
