@@ -1,6 +1,7 @@
 """The shape of the package: imports run one way, with no circle."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -49,6 +50,12 @@ def test_imports_run_one_way(folder):
         for other in imported(module):
             if module[:depth] == other[:depth] == folder and other[depth] != module[depth]:
                 assert layer[other[depth]] < layer[module[depth]], f"{module} imports {other}"
+
+
+def test_no_module_is_part_of_a_circle():
+    graph = {module: set(imported(module)) for module in MODULES}
+    # A circle raises CycleError, which lists its modules.
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 
 def test_importing_needs_no_extra():

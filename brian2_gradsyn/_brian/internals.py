@@ -7,7 +7,7 @@ import re
 from typing import Any, Literal
 
 import numpy as np
-from brian2 import Synapses, prefs
+from brian2 import Subgroup, Synapses, prefs
 from brian2.core.network import _get_all_objects
 from brian2.input.timedarray import _find_K
 
@@ -18,6 +18,11 @@ END_SIDES = {"_synaptic_pre": "pre", "_synaptic_post": "post"}
 def identity(obj: Any) -> Any:
     """The object behind one of Brian2's weak proxies."""
     return obj.__repr__.__self__
+
+
+def whole(group: Any) -> Any:
+    """The group itself, or the one that a subgroup is part of."""
+    return identity(group.source if isinstance(group, Subgroup) else group)
 
 
 def refractory(group: Any) -> Any:

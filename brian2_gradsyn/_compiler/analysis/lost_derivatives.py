@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 from ..ir.calculus import smooth_loads
 from ..ir.expr import COMPARISONS, Array, Node, is_random, reads, substitute_all, walk
-from ..reading.description import Operation, Pathway, Regular, Reset, Threshold, Update, refusal
+from ..reading.description import Operation, Pathway, Regular, Reset, Threshold, Update
+from ..reading.messages import refusal
 from .crossings import crossings
 from .delivery_plan import DeliveryPlan
 

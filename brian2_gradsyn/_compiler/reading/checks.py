@@ -12,7 +12,8 @@ from brian2.synapses.synapses import SummedVariableUpdater
 
 from ..._brian import internals
 from ..ir.expr import reads
-from .description import Operation, Pathway, Reset, label, refusal
+from .description import Operation, Pathway, Reset
+from .messages import label, refusal
 from .symbols import Symbols, whole
 
 _HOOKS = ("run", "before_run", "update_abstract_code", "create_code_objects")

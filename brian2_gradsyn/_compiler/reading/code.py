@@ -22,9 +22,11 @@ from brian2.parsing.statements import parse_statement
 from brian2.utils.stringtools import get_identifiers
 
 from ..._brian import internals
+from ..ir.calculus import placeholder
 from ..ir.expr import IDX, Node, apply, cast, node, walk, where
 from . import functions, quirks
-from .description import Changes, did_you_mean, refusal
+from .description import Changes
+from .messages import did_you_mean, refusal
 from .scope import External
 from .symbols import Symbols, kind_of
 
@@ -81,8 +83,11 @@ class Translator:
         self.used: set[str] = set()
         self.guarded: set[str] = set()
 
-    def beside(self, where: str) -> Translator:
-        return Translator(self.symbols, self.owner, where, slot=self.slot)
+    def formula(self, where: str, text: str, arguments: list[str]) -> Node:
+        """An expression in the arguments of a function."""
+        inner = Translator(self.symbols, self.owner, where, slot=self.slot)
+        inner.temporaries = {name: placeholder(k) for k, name in enumerate(arguments)}
+        return cast(inner.expression(text), "float")
 
     def expression(self, code: str) -> Node:
         try:

@@ -5,40 +5,17 @@ Each expression is written for the element `IDX` of its group. Nothing here know
 
 from __future__ import annotations
 
-import difflib
-from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
-from ...errors import UnsupportedModelError
 from ..ir.expr import TRUE, Array, Node, apply
-
-if TYPE_CHECKING:
-    from .probes import Probe
-    from .scope import External, Names
-    from .wiring import Wiring
+from .messages import did_you_mean, label, refusal, view_name  # noqa: F401
+from .probes import Probe
+from .scope import External, Names
+from .wiring import Wiring
 
 #: The new value of each element that some code writes, in terms of the old values.
 Changes: TypeAlias = dict[Node, Node]
-
-
-def label(obj: Any) -> str:
-    """Name an object in a message. ``__class__`` sees through Brian2's weak proxies, unlike ``type``."""
-    return f"{obj.__class__.__name__} '{obj.name}'"
-
-
-def view_name(view: Any) -> str:
-    return f"{view.group_name}.{view.name}"
-
-
-def refusal(where: str, problem: str, remedy: str) -> UnsupportedModelError:
-    return UnsupportedModelError(f"{where}: {problem}. {remedy}.")
-
-
-def did_you_mean(name: str, known: Iterable[str], quote: str = "'") -> str:
-    """A sentence to append to a message, or nothing if no known name is close."""
-    close = difflib.get_close_matches(name, [each for each in known if each != name], n=1)
-    return f" Did you mean {quote}{close[0]}{quote}?" if close else ""
 
 
 @dataclass(eq=False)

@@ -4,24 +4,35 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import sympy as sp
 from brian2 import DEFAULT_FUNCTIONS, BinomialFunction, Function, TimedArray
 
 from ..._brian import internals
 from ...errors import UnsupportedModelError
-from ..ir.calculus import UserFunction, placeholder
+from ..ir.calculus import UserFunction
 from ..ir.evaluate import can_evaluate
 from ..ir.expr import FUNCTIONS, Array, Kind, Node, apply, cast, clip, reads, where
 from ..ir.symbolic import from_sympy
-from .description import refusal
+from .description import Clock
+from .messages import refusal
 from .scope import External
-
-if TYPE_CHECKING:
-    from .code import Translator
+from .symbols import Symbols
 
 _PARTIALS = "_gradsyn_partials"
+
+
+class Caller(Protocol):
+    """The code in which a call stands."""
+
+    symbols: Symbols
+    owner: Any
+    where: str
+    clock: Clock
+
+    def draw(self, distribution: str, *parameters: Node) -> Node: ...
+    def formula(self, where: str, text: str, arguments: list[str]) -> Node: ...
 
 
 def with_derivative(*partials: str) -> Callable[[Function], Function]:
@@ -73,7 +84,7 @@ _COMPOSED: dict[str, Callable[..., Node]] = {
 _ARITIES = {"clip": 3, "timestep": 2, "rand": 0, "randn": 0}
 
 
-def built_in(code: Translator, name: str, arguments: list[Node]) -> Node:
+def built_in(code: Caller, name: str, arguments: list[Node]) -> Node:
     if len(arguments) != _ARITIES.get(name, 1):
         raise SyntaxError(
             f"{code.where}: {name}() takes {_ARITIES.get(name, 1)} arguments, not {len(arguments)}."
@@ -87,7 +98,7 @@ def built_in(code: Translator, name: str, arguments: list[Node]) -> Node:
     return call(code, External(name, code.owner, None, DEFAULT_FUNCTIONS[name]), arguments)
 
 
-def call(code: Translator, external: External, arguments: list[Node]) -> Node:
+def call(code: Caller, external: External, arguments: list[Node]) -> Node:
     function = external.first
     if isinstance(function, TimedArray):
         return _look_up(code, external, arguments)
@@ -120,7 +131,7 @@ def _cpp_implementation(function: Function) -> Any:
         return None
 
 
-def _compiled(code: Translator, name: str, function: Function) -> UserFunction:
+def _compiled(code: Caller, name: str, function: Function) -> UserFunction:
     if function in code.symbols.functions:
         return code.symbols.functions[function]
     implementation = _cpp_implementation(function)
@@ -135,15 +146,12 @@ def _compiled(code: Translator, name: str, function: Function) -> UserFunction:
         raise refusal(code.where, problem, "Put all that it needs into its code")
     made = code.symbols.functions[function] = UserFunction(implementation.name or name, function, None)
     if partials := getattr(function, _PARTIALS, None):
-        inner = code.beside(f"The derivative of '{name}'")
-        inner.temporaries = {
-            each: placeholder(k) for k, each in enumerate(internals.argument_names(function))
-        }
-        made.partials = tuple(cast(inner.expression(partial), "float") for partial in partials)
+        place, arguments = f"The derivative of '{name}'", internals.argument_names(function)
+        made.partials = tuple(code.formula(place, partial, arguments) for partial in partials)
     return made
 
 
-def _look_up(code: Translator, external: External, arguments: list[Node]) -> Node:
+def _look_up(code: Caller, external: External, arguments: list[Node]) -> Node:
     symbols, shape = code.symbols, external.first.values.shape
     if len(arguments) != len(shape):
         form = "(t)" if len(shape) == 1 else "(t, i)"
@@ -173,7 +181,7 @@ def _is_fixed(array: Array) -> bool:
     )
 
 
-def _binomial(code: Translator, function: BinomialFunction) -> Node:
+def _binomial(code: Caller, function: BinomialFunction) -> Node:
     given = internals.binomial_parameters(function)
     if "loc" in given:
         mean, spread = (code.symbols.given(k, "float", "binomial", function, k) for k in ("loc", "scale"))

@@ -25,9 +25,8 @@ from .description import (
     Summed,
     Threshold,
     Update,
-    label,
-    refusal,
 )
+from .messages import label, refusal
 from .probes import Probe
 from .recordings import place_recordings
 from .scope import Names

@@ -13,7 +13,7 @@ from brian2.codegen.translation import get_identifiers_recursively
 from brian2.core.variables import ArrayVariable, Subexpression
 
 from ..._brian import internals
-from .description import refusal
+from .messages import refusal
 
 
 def check_statements(where: str, group: Any, statements: Sequence[tuple[str, str, str]]) -> None:

@@ -9,7 +9,8 @@ import brian2 as b2
 
 from ..ir.expr import Array, cast
 from .code import Translator
-from .description import Operation, Recording, label
+from .description import Operation, Recording
+from .messages import label
 from .probes import EventProbe, FirstSpike, Maximum, Probe, Spikes
 from .symbols import Symbols, whole
 

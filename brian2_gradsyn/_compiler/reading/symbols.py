@@ -8,21 +8,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import EventMonitor, PopulationRateMonitor, StateMonitor, Subgroup, Synapses
+from brian2 import EventMonitor, PopulationRateMonitor, StateMonitor, Synapses
 from brian2.core.variables import DynamicArrayVariable
 
 from ..._brian import internals
+from ..._brian.internals import whole
 from ..ir.expr import Array, Kind, Node, Source, node, scalar
-from .description import Clock, Event, Group, label, refusal
+from .description import Clock, Event, Group
+from .messages import label, refusal
 from .scope import External, Names
 
 MONITORS = (StateMonitor, EventMonitor, PopulationRateMonitor)
 _AUTOMATIC = re.compile(r"(neurongroup|synapses|poissongroup|spikegeneratorgroup)(_\d+)?")
-
-
-def whole(group: Any) -> Any:
-    """The group itself, or the one that a subgroup is part of."""
-    return internals.identity(group.source if isinstance(group, Subgroup) else group)
 
 
 def kind_of(dtype: Any) -> Kind:

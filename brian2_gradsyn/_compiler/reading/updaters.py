@@ -15,8 +15,9 @@ from brian2.stateupdaters.GSL import GSLStateUpdater
 from ..._brian import internals
 from ..ir.expr import cast, is_linear, node, walk, where
 from .code import Translator
-from .description import Changes, Refractoriness, Update, label, refusal
+from .description import Changes, Refractoriness, Update
 from .linear import exact_step, exponential_euler_step
+from .messages import label, refusal
 
 _FIXED_STEP = "Use a method with a fixed step, such as 'rk4'"
 

@@ -8,8 +8,8 @@ import numpy as np
 from brian2 import Synapses
 
 from ..._brian import internals
-from .description import label
-from .symbols import whole
+from ..._brian.internals import whole
+from .messages import label
 
 # A shorter run of synapses does not pay for a vector loop of its own.
 _WORTHWHILE_RUN = 8
