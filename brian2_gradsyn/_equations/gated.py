@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 from brian2 import Quantity
+from brian2.equations.equations import SUBEXPRESSION
 
 from .._brian import internals
 from .._compiler.analysis.crossings import crossings
@@ -33,7 +34,14 @@ _EDGE = (
 
 def gated_equations(step: Step, gate: Gate, widths: Mapping[read.Event, float]) -> Equations:
     """An event whose entry in ``widths`` is 0 has no gate: all that it writes is a jump."""
-    return Model(step, gate, widths).equations()
+    model = Model(step, gate, widths)
+    sections = [
+        Section("flow", group, group, [Equation(*pair) for pair in flows.items()], model.notes[group])
+        for group, flows in model.flows.items()
+        if flows or model.notes[group]
+    ]
+    sections += [section for jumps in model.jumps.values() for section in jumps]
+    return Equations(sections, [_EDGE] if any(event.gate for event in model.jumps) else [])
 
 
 class Model:
@@ -71,23 +79,13 @@ class Model:
         for jumps in self.jumps.values():
             jumps.sort(key=lambda jump: jump.delay is not None)
 
-    def equations(self) -> Equations:
-        sections = [
-            Section("flow", group, group, [Equation(*pair) for pair in flows.items()], self.notes[group])
-            for group, flows in self.flows.items()
-            if flows or self.notes[group]
-        ]
-        sections += [section for jumps in self.jumps.values() for section in jumps]
-        notes = [_EDGE] if any(event.gate for event in self.jumps) else []
-        return Equations(sections, notes)
-
     def _notation(self, owner: Any, extra: Mapping[str, Any] | None = None) -> Notation:
         return Notation(self.symbols, owner, self._draws[owner.name], extra)
 
     def _with_definitions(self, owner: Any) -> Notation:
         """A reading in which the group's subexpressions stay names, since each gets an equation."""
-        code, equations = self._notation(owner), getattr(owner, "equations", ())
-        own = [name for name in equations if name in equations.subexpr_names]
+        code = self._notation(owner)
+        own = [name for name, eq in getattr(owner, "equations", {}).items() if eq.type == SUBEXPRESSION]
         code.defined = [name for name in own if np.dtype(owner.variables[name].dtype).kind == "f"]
         return code
 

@@ -2,32 +2,25 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import scipy.special
 
-from .expr import FUNCTIONS, Array, Node, walk
+from .expr import COMPARISONS, FUNCTIONS, Array, Node, walk
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in FUNCTIONS if hasattr(np, name)},
+    **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)},
     "exprel": scipy.special.exprel,
     "exprel_slope": np.vectorize(FUNCTIONS["exprel_slope"]),
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
     "div": np.divide,
-    "neg": np.negative,
     "pow": np.power,
-    "abs": np.abs,
     "floordiv": np.floor_divide,
     "mod": np.mod,
     "bitand": np.bitwise_and,
-    "lt": np.less,
-    "le": np.less_equal,
-    "eq": np.equal,
-    "ne": np.not_equal,
     "and": np.logical_and,
     "or": np.logical_or,
     "not": np.logical_not,

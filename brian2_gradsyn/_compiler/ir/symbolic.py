@@ -64,11 +64,16 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "and": sp.And,
     "or": sp.Or,
     "not": sp.Not,
-    "float": lambda x: x,
-    "wide": lambda x: x,
+    **dict.fromkeys(("float", "wide"), lambda x: x),
 }
 _NAMES = {function.__name__: name for name, function in SYMPY_FUNCTIONS.items()}
-_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+RELATIONS: dict[str, Callable[..., Node]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+RELATIONS |= {"==": functools.partial(apply, "eq"), "!=": functools.partial(apply, "ne")}
 
 
 def to_sympy(root: Node, leaves: Mapping[Node, Any], forms: Mapping[str, Any] | None = None) -> Any:
@@ -118,8 +123,7 @@ def _combine(e: Any, args: list[Node]) -> Node:
     if e.is_Pow:
         return 1.0 / args[0] ** 0.5 if e.exp == -sp.S.Half else args[0] ** args[1]
     if e.is_Relational:
-        named = {"==": "eq", "!=": "ne"}
-        return apply(named[e.rel_op], *args) if e.rel_op in named else _RELATIONS[e.rel_op](*args)
+        return RELATIONS[e.rel_op](*args)
     if e.func is sp.Not:
         return ~args[0]
     if e.func in (sp.sign, sp.Heaviside):

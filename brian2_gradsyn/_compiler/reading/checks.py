@@ -29,7 +29,6 @@ def check_device() -> None:
 
 
 def check_network(objects: Sequence[Any]) -> None:
-    check_device()
     if not objects:
         raise ValueError("The network holds no objects.")
     for obj in objects:

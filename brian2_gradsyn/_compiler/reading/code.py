@@ -7,7 +7,7 @@ import functools
 import operator
 import re
 from collections import ChainMap
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from brian2.utils.stringtools import get_identifiers
 from ..._brian import internals
 from ..ir.calculus import placeholder
 from ..ir.expr import IDX, Node, apply, cast, node, walk, where
+from ..ir.symbolic import RELATIONS
 from . import functions, quirks
 from .description import Changes
 from .messages import did_you_mean, refusal
@@ -39,14 +40,7 @@ _BINARY = {
     ast.Mod: "mod",
     ast.FloorDiv: "floordiv",
 }
-_COMPARE: dict[type, Callable[[Node, Node], Node]] = {
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
-    ast.Eq: functools.partial(apply, "eq"),
-    ast.NotEq: functools.partial(apply, "ne"),
-}
+_COMPARE = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _WIDTHS = {"bool": 0, "int": 1, "float": 2}
 
 
@@ -223,7 +217,7 @@ class Translator:
                 join = operator.and_ if isinstance(op, ast.And) else operator.or_
                 return functools.reduce(join, map(self._visit, values))
             case ast.Compare(left, [op], [right]) if type(op) in _COMPARE:
-                test = _COMPARE[type(op)](self._visit(left), self._visit(right))
+                test = RELATIONS[_COMPARE[type(op)]](self._visit(left), self._visit(right))
                 self.compared[test] = ast.unparse(right if isinstance(left, ast.Constant) else left)
                 return test
             case ast.Call(ast.Name(id=name), arguments, []):
@@ -245,7 +239,7 @@ class Translator:
 
     def draw(self, distribution: str, *parameters: Node) -> Node:
         key = (self.symbols.given("key", "int", "key"), self.drawing.timestep, self.element, *parameters)
-        return Node.make(distribution, key, "int" if parameters else "float", self.symbols.stream())
+        return Node.make(distribution, key, "int" if parameters else "float", next(self.symbols.streams))
 
     def namespace(self) -> Mapping[str, Any]:
         return ChainMap(*self.symbols.names.chain(self.owner, self.slot))  # type: ignore[arg-type]

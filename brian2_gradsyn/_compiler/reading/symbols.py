@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Mapping
@@ -46,12 +47,8 @@ class Symbols:
         self.functions: dict[Any, Any] = {}
         self._given: dict[tuple[Any, ...], Array] = {}
         self._tags: Counter[str] = Counter()
-        self._streams = 0
-
-    def stream(self) -> int:
-        """A number for one place in the code that draws random numbers."""
-        self._streams += 1
-        return self._streams
+        #: A number for each place in the code that draws random numbers.
+        self.streams = itertools.count(1)
 
     def given(self, name: str, kind: Kind, source: str, *subject: Any) -> Node:
         """A scalar that the runtime works out for each call."""
