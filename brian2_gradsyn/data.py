@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity, second
+from brian2 import Quantity, SpikeGeneratorGroup, second
 from brian2.core.variables import VariableView
 
-from ._compiler.reading.description import view_name
+from ._compiler.reading.description import label, view_name
 from ._inputs import tonic
+from ._inputs.augmentation import augmented
 from ._inputs.batch import as_trials
+from ._inputs.containers import from_tensor
 from ._inputs.units import in_si_units, positive_time
 
-__all__ = ["Batches", "from_events"]
+__all__ = ["Batches", "from_events", "from_loader"]
 
 
 class Batches:
@@ -36,6 +38,10 @@ class Batches:
         One for each trial. Each batch is then a pair ``(durations, inputs)``.
     shuffle : bool
     seed : int
+    drop : float
+        The probability that a spike of a SpikeGeneratorGroup is left out, drawn anew for each step.
+    jitter : Quantity, optional
+        The standard deviation of a normal shift of each such spike, which is rounded to whole steps.
     """
 
     def __init__(
@@ -46,6 +52,8 @@ class Batches:
         durations: Any = None,
         shuffle: bool = True,
         seed: int = 0,
+        drop: float = 0.0,
+        jitter: Quantity | None = None,
     ) -> None:
         if not isinstance(trials, Mapping):
             raise TypeError(f"trials must be a dictionary, keyed like a batch, not {type(trials).__name__}.")
@@ -54,6 +62,7 @@ class Batches:
         self._durations = None if durations is None else in_si_units(durations, second.dim, "durations")
         self._count = _count(self._trials + ([] if durations is None else [("durations", self._durations)]))
         self._last_order = -1, np.arange(self._count)
+        self._drop, self._jitter = _augmentation(drop, jitter, trials)
 
     def __len__(self) -> int:
         return -(-self._count // self._size)
@@ -61,6 +70,12 @@ class Batches:
     def __getitem__(self, step: int) -> Any:
         chosen = self.indices(step)
         inputs = {key: _take(values, chosen) for key, values in self._trials}
+        if self._drop or self._jitter:
+            rng = np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=(int(step),)))
+            for key, values in inputs.items():
+                if isinstance(key, SpikeGeneratorGroup):
+                    name = f"The input for {label(key)}"
+                    inputs[key] = augmented(key, values, self._drop, self._jitter, rng, name)
         return inputs if self._durations is None else (self._durations[chosen] * second, inputs)
 
     def __iter__(self) -> Iterator[Any]:
@@ -85,6 +100,17 @@ def _whole(value: Any, least: int, name: str) -> int:
     return int(value)
 
 
+def _augmentation(drop: Any, jitter: Any, keys: Iterable[Any]) -> tuple[float, float]:
+    if not isinstance(drop, numbers.Real) or not 0 <= float(drop) < 1:
+        raise ValueError(f"drop is a probability of at least 0 and below 1, not {drop!r}.")
+    spread = np.zeros(()) if jitter is None else in_si_units(jitter, second.dim, "jitter")
+    if spread.shape != () or spread < 0:
+        raise ValueError(f"jitter must be one time that is not negative, not {jitter}.")
+    if (drop or spread) and not any(isinstance(key, SpikeGeneratorGroup) for key in keys):
+        raise ValueError("drop and jitter change input spikes, but no key is a SpikeGeneratorGroup.")
+    return float(drop), float(spread)
+
+
 def _count(entries: list[tuple[Any, Any]]) -> int:
     counts = []
     for key, values in entries:
@@ -105,6 +131,51 @@ def _take(values: Any, chosen: np.ndarray) -> Any:
     if isinstance(values, np.ndarray) and values.dtype != object:
         return values[chosen]
     return [values[k] for k in chosen.tolist()]
+
+
+def from_loader(loader: Iterable[Any], *keys: Any) -> Iterable[dict[Any, Any]]:
+    """Batches for `train` from a PyTorch DataLoader, or from anything else that yields tuples of arrays.
+
+    Parameters
+    ----------
+    loader : iterable
+        If it has a length, `train` reads it anew for each epoch.
+    *keys
+        For each array of a tuple, its key in the batch. A pair ``(key, unit)`` gives the numbers a unit,
+        and None leaves the array out.
+    """
+    if not isinstance(loader, Iterable) or not keys:
+        raise TypeError("from_loader takes a loader, and then a key for each array that it yields.")
+    return _Keyed(loader, keys)
+
+
+class _Keyed:
+    """Keys are added after loading, since a loader's worker processes would hand back copies of them."""
+
+    def __init__(self, loader: Any, keys: Sequence[Any]) -> None:
+        self._loader, self._keys = loader, [key if isinstance(key, tuple) else (key, None) for key in keys]
+
+    def __len__(self) -> int:
+        return len(self._loader)
+
+    def __iter__(self) -> Iterator[dict[Any, Any]]:
+        for item in self._loader:
+            if isinstance(item, Mapping):
+                raise TypeError("from_loader needs tuples of arrays, but the loader yields dictionaries.")
+            arrays = item if isinstance(item, tuple | list) else [item]
+            if len(arrays) != len(self._keys):
+                raise ValueError(f"The loader yields {len(arrays)} arrays, but has {len(self._keys)} keys.")
+            yield {
+                key: array if unit is None else _times(array, unit)
+                for (key, unit), array in zip(self._keys, arrays, strict=True)
+                if key is not None
+            }
+
+
+def _times(values: Any, unit: Any) -> Any:
+    if isinstance(values, list | tuple):
+        return [_times(trial, unit) for trial in values]
+    return np.asarray(from_tensor(values), float) * unit
 
 
 def from_events(events: np.ndarray, sensor_size: Sequence[int], dt: Quantity) -> tuple[np.ndarray, Quantity]:

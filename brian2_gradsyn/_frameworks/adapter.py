@@ -19,6 +19,7 @@ from .._brian import internals
 from .._compiler.reading.description import view_name
 from .._compiler.reading.probes import ChargeTrace, Probe, Trace
 from .._evaluation import Evaluation
+from .._inputs.timing import in_seconds
 from .._inputs.units import in_si_units
 from .._parameters.files import set_all
 from .._parameters.parameter import Parameter, find_parameter
@@ -59,8 +60,8 @@ class Input:
                 f"The input for {self.name} must be [trial, {len(self.key)}, time], and hold only 0 and 1. "
                 f"It has shape {array.shape}."
             )
-        spikes = map(np.nonzero, array)
-        return [(neurons, now * b2.second + steps * self.key.clock.dt) for neurons, steps in spikes]
+        start, dt = internals.time_step_at(self.key.clock, now), self.key.clock.dt_
+        return [(neurons, in_seconds((start + steps) * dt)) for neurons, steps in map(np.nonzero, array)]
 
     def gradient(self, found: Mapping[Any, np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
         whole = found.get(getattr(self.key, "variable", self.key))

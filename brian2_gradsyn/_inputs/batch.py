@@ -7,12 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from brian2 import EventMonitor, Quantity, SpikeGeneratorGroup, TimedArray, get_dimensions, second
+from brian2 import SpikeGeneratorGroup, TimedArray, second
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
 from .._compiler.reading.description import label, view_name
 from . import neo, tonic
+from .containers import by_position
+from .spikes import Train, read_trains
 from .units import in_si_units
 
 
@@ -28,22 +30,25 @@ class Batch:
     #: For a TimedArray, [trial, time] or [trial, time, column].
     tables: dict[Any, np.ndarray] = field(default_factory=dict)
     #: For the id of a SpikeGeneratorGroup, each trial's indices and times.
-    spikes: dict[Any, list[tuple[np.ndarray, np.ndarray]]] = field(default_factory=dict)
+    spikes: dict[Any, list[Train]] = field(default_factory=dict)
     #: How messages name each key of the three above.
     names: dict[Any, str] = field(default_factory=dict)
 
 
 def as_trials(values: Any) -> Any:
-    """A recording that is not in a list is one trial."""
+    """Trials go by position. A recording that is not in a list is one trial."""
     alone = neo.is_signal(values) or neo.is_spike_train(values) or tonic.is_event_array(values)
-    return [values] if alone else values
+    return [values] if alone else by_position(values)
 
 
 def make_batch(
-    duration: Any, inputs: Mapping[Any, Any] | None, others: Mapping[str, int], name_of: Any
+    duration: Any, inputs: Mapping[Any, Any] | None, others: Mapping[str, int], name_of: Any, now: float
 ) -> Batch:
     """``others`` has the trial counts of what a loss takes, and ``name_of`` names a TimedArray."""
     batch, counts = Batch(), dict(others)
+    durations = in_si_units(duration, second.dim, "The duration").astype(float)
+    if durations.ndim > 1 or (durations < 0).any() or not durations.size:
+        raise ValueError("The duration must be a time that is not negative, or one such time for each trial.")
     for key, values in (inputs or {}).items():
         if isinstance(key, TimedArray):
             name = batch.names[key] = f"The input for the TimedArray '{name_of(key)}'"
@@ -53,15 +58,13 @@ def make_batch(
             counts[name] = _set_variable(batch, key, values, name)
         elif isinstance(key, SpikeGeneratorGroup):
             name = batch.names[key.id] = f"The input for {label(key)}"
-            counts[name] = len(batch.spikes.setdefault(key.id, _spike_trains(key, as_trials(values), name)))
+            batch.spikes[key.id] = read_trains(key, as_trials(values), name, now, durations.ravel())
+            counts[name] = len(batch.spikes[key.id])
         else:
             raise TypeError(
                 f"inputs has a key of type {type(key).__name__}. A key is a TimedArray, a variable such as "
                 "neurons.v, a SpikeGeneratorGroup, or a loss that takes labels."
             )
-    durations = in_si_units(duration, second.dim, "The duration").astype(float)
-    if durations.ndim > 1 or (durations < 0).any():
-        raise ValueError("The duration must be a time that is not negative, or one such time for each trial.")
     counts |= {"The duration": len(durations)} if durations.ndim else {}
     if len(set(counts.values())) > 1:
         raise ValueError(
@@ -138,61 +141,3 @@ def _set_variable(batch: Batch, view: VariableView, values: Any, name: str) -> i
     whole[:, slice(None) if indices is None else indices] = array
     batch.variables[variable] = whole
     return len(array)
-
-
-def _spike_trains(group: SpikeGeneratorGroup, trials: Any, name: str) -> list[tuple[np.ndarray, np.ndarray]]:
-    is_one_pair = isinstance(trials, tuple | list) and len(trials) == 2 and isinstance(trials[1], Quantity)
-    if not hasattr(trials, "__len__") or is_one_pair:
-        raise ValueError(f"{name} must be a list with one pair (indices, times) for each trial.")
-    return _plain_pairs(trials, group.stop) or [
-        read_spikes(trial, group.stop, f"{name}, in trial {k},", group.clock.dt_)
-        for k, trial in enumerate(trials)
-    ]
-
-
-def _plain_pairs(trials: Any, size: int) -> list[tuple[np.ndarray, np.ndarray]] | None:
-    """The usual form, checked for all trials at once, which matters for short ones. None if in any doubt."""
-    found = []
-    for trial in trials:
-        if not (isinstance(trial, tuple) and len(trial) == 2 and type(trial[0]) is np.ndarray):
-            return None
-        indices, times = trial
-        if not (getattr(times, "dim", None) is second.dim and indices.dtype.kind == "i"):
-            return None
-        if indices.ndim != 1 or indices.shape != times.shape:
-            return None
-        found.append((indices, np.asarray(times, float)))
-    if not found:
-        return None
-    indices, times = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    return found if ((indices >= 0) & (indices < size) & (times >= 0) & (times < np.inf)).all() else None
-
-
-def read_spikes(trial: Any, size: int, name: str, dt: float | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """The indices and times of one trial's spikes in a group of ``size`` neurons, from any known format."""
-    if tonic.is_event_array(trial):
-        trial = tonic.spikes(trial, tonic.sensor_of(trial, size, name), dt, name)
-    elif isinstance(trial, EventMonitor):
-        trial = trial.i[:], trial.t[:]
-    else:
-        trial = neo.spikes(trial, size, name) or trial
-    if not isinstance(trial, tuple | list) or len(trial) != 2:
-        raise ValueError(
-            f"{name} must be one pair (indices, times) for each trial, a Neo SpikeTrain for each neuron, "
-            f"or a Tonic event array, not {type(trial).__name__}."
-        )
-    indices, times = trial
-    indices, times = in_si_units(indices, get_dimensions(1), name), in_si_units(times, second.dim, name)
-    if indices.ndim != 1 or indices.shape != times.shape:
-        raise ValueError(
-            f"{name} has indices of shape {indices.shape} and times of shape {times.shape}. "
-            "They must be lists of one length."
-        )
-    if len(indices):
-        if indices.min() < 0 or indices.max() >= size or (indices.dtype.kind == "f" and (indices % 1).any()):
-            raise ValueError(
-                f"{name} has an index that is out of range: they are whole numbers from 0 to {size - 1}."
-            )
-        if times.min() < 0:
-            raise ValueError(f"{name} has a negative spike time.")
-    return indices.astype(np.int64), times.astype(float, copy=False)

@@ -7,6 +7,8 @@ from brian2 import DimensionMismatchError, Quantity, get_dimensions, second
 from brian2.core.variables import VariableView
 from brian2.units.fundamentalunits import get_or_create_dimension
 
+from .containers import by_position, from_tensor, refuse_masked
+
 _BASE_UNITS = ("m", "kg", "s", "A", "K", "mol", "cd")
 
 
@@ -14,9 +16,9 @@ def in_si_units(values: Any, dim: Any, name: str, allow_nan: bool = False) -> np
     """Numbers with the units ``dim``, as a plain array that may share memory with them."""
     if isinstance(values, VariableView):
         values = values[:]
-    values = with_brian_units(values, name)
+    values = with_brian_units(by_position(from_tensor(values)), name)
     nested = isinstance(values, list | tuple) and any(
-        isinstance(x, np.ndarray | list | tuple) for x in values
+        hasattr(x, "__len__") for x in values if not isinstance(x, str)
     )
     if nested:
         values = [in_si_units(x, dim, name, allow_nan) for x in values]
@@ -33,6 +35,7 @@ def in_si_units(values: Any, dim: Any, name: str, allow_nan: bool = False) -> np
         raise DimensionMismatchError(
             f"{name} has the wrong units; the first below were given, the second are needed", found, dim
         )
+    refuse_masked(values, name)
     if array.dtype.kind == "f" and not (fine := ~np.isinf(array) if allow_nan else np.isfinite(array)).all():
         where = tuple(int(k) for k in np.argwhere(~fine)[0])
         place = f" at index {where}" if where else ""
@@ -42,7 +45,7 @@ def in_si_units(values: Any, dim: Any, name: str, allow_nan: bool = False) -> np
 
 def dimensions_of(values: Any, name: str) -> Any:
     """The dimensions of an array, or of the first number in a list."""
-    while isinstance(values, list | tuple) and values:
+    while isinstance(values := by_position(values), list | tuple) and values:
         values = values[0]
     return get_dimensions(with_brian_units(values, name))
 

@@ -46,7 +46,9 @@ def read_batch(
     if inputs is not None and not isinstance(inputs, Mapping):
         raise TypeError(f"inputs must be a dictionary, not {type(inputs).__name__}.")
     name_of = functools.partial(table_name, network, description, names)
-    batch = make_batch(duration, inputs, trial_counts, lambda table: name_of(table) or table.name)
+    batch = make_batch(
+        duration, inputs, trial_counts, lambda table: name_of(table) or table.name, float(network.t_)
+    )
     check_groups(batch, description)
     if trained is not None:
         check_for_loss(batch, trained, name_of)

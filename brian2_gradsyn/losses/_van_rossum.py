@@ -10,7 +10,7 @@ from brian2 import Quantity, get_dimensions
 
 from .._compiler.reading.probes import ChargeTrace
 from .._compiler.reading.scope import Scope
-from .._inputs.batch import read_spikes
+from .._inputs.spikes import read_spikes
 from .._inputs.units import positive_time
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term

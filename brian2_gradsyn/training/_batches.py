@@ -31,15 +31,18 @@ class Streams(NamedTuple):
 TRAINING, VALIDATION = 0, 1
 
 
-def tasks(batches: Any, duration: Any, streams: Streams, start: int = 0) -> Iterator[Task]:
+def tasks(
+    batches: Any, duration: Any, streams: Streams, start: int = 0, cycle: bool = True
+) -> Iterator[Task]:
     """The tasks of the steps from ``start`` on."""
     batch: Any
-    once = None if _is_one(batches) or _is_indexed(batches) or callable(batches) else _iterate(batches, start)
+    direct = _is_one(batches) or _is_indexed(batches) or callable(batches)
+    stream = None if direct else _iterate(batches, start, cycle)
     for step in itertools.count(start):
         rng = streams.generator(step)
         noise = int(rng.integers(2**63))
-        if once is not None:
-            if (batch := next(once, StopIteration)) is StopIteration:
+        if stream is not None:
+            if (batch := next(stream, StopIteration)) is StopIteration:
                 return
         elif _is_one(batches):
             batch = batches
@@ -50,7 +53,7 @@ def tasks(batches: Any, duration: Any, streams: Streams, start: int = 0) -> Iter
         if not _is_one(batch):
             raise TypeError(
                 "A batch is a dictionary of inputs or a pair (duration, dictionary), but that of step "
-                f"{step} is of type {type(batch).__name__}."
+                f"{step} is of type {type(batch).__name__}. data.from_loader gives keys to a loader's arrays."
             )
         yield Task(batch[0], batch[1], noise) if _is_pair(batch) else Task(duration, batch, noise)
 
@@ -60,7 +63,7 @@ def one_pass(batches: Any, duration: Any, streams: Streams) -> list[Task]:
     count = (
         1 if _is_one(batches) else len(batches) if _is_indexed(batches) else 1 if callable(batches) else None
     )
-    if not (found := list(itertools.islice(tasks(batches, duration, streams), count))):
+    if not (found := list(itertools.islice(tasks(batches, duration, streams, cycle=False), count))):
         raise ValueError("validation holds no batch.")
     return found
 
@@ -87,10 +90,28 @@ def _item(batches: Any, step: int) -> Any:
         return batches[step % len(batches)]
 
 
-def _iterate(batches: Any, start: int) -> Iterator[Any]:
+def _iterate(batches: Any, start: int, cycle: bool) -> Iterator[Any]:
     if not isinstance(batches, Iterable):
         raise TypeError(
             "batches must be a batch, an iterable of batches, or a function from a NumPy generator to a "
             f"batch, not {type(batches).__name__}."
         )
-    return itertools.islice(batches, start, None)
+    length = _epoch_length(batches) if cycle else 0
+    return itertools.islice(
+        _epochs(batches) if length else batches, start % length if length else start, None
+    )
+
+
+def _epoch_length(batches: Any) -> int:
+    """0 for what is read only once."""
+    try:
+        return 0 if isinstance(batches, Iterator) else len(batches)
+    except TypeError:  # a DataLoader has the method even if its data set has no length
+        return 0
+
+
+def _epochs(batches: Iterable[Any]) -> Iterator[Any]:
+    """Each epoch is read anew, so that a loader can shuffle. One that is empty is the last."""
+    while (first := next(epoch := iter(batches), StopIteration)) is not StopIteration:
+        yield first
+        yield from epoch
