@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from brian2 import Quantity, SpikeGeneratorGroup, second
@@ -15,9 +15,10 @@ from ._inputs import tonic
 from ._inputs.augmentation import augmented
 from ._inputs.batch import as_trials
 from ._inputs.containers import from_tensor
+from ._inputs.timing import Span
 from ._inputs.units import in_si_units, positive_time
 
-__all__ = ["Batches", "from_events", "from_loader"]
+__all__ = ["Batches", "count_events", "from_events", "from_loader"]
 
 
 class Batches:
@@ -178,7 +179,13 @@ def _times(values: Any, unit: Any) -> Any:
     return np.asarray(from_tensor(values), float) * unit
 
 
-def from_events(events: np.ndarray, sensor_size: Sequence[int], dt: Quantity) -> tuple[np.ndarray, Quantity]:
+def from_events(
+    events: np.ndarray,
+    sensor_size: Sequence[int],
+    dt: Quantity,
+    *,
+    same_step: Literal["postpone", "merge"] = "postpone",
+) -> tuple[np.ndarray, Quantity]:
     """Turn a Tonic event array into the ``(indices, times)`` of a SpikeGeneratorGroup.
 
     A batch takes event arrays as they are if the sensor is a row or a square. Other sensors need this.
@@ -191,11 +198,32 @@ def from_events(events: np.ndarray, sensor_size: Sequence[int], dt: Quantity) ->
         As a Tonic data set gives it. An event's neuron is ``(p*height + y)*width + x``. With one polarity,
         ``p`` is not read.
     dt : Quantity
-        The group's time step. A neuron's second event in a step is put off to its next free step.
+        The group's time step.
+    same_step : "postpone" or "merge"
+        Brian2 allows a neuron one spike in a step. Its other events there are put off to its next free steps,
+        which keeps their number, or are merged into the first, which keeps their times.
     """
+    if same_step not in ("postpone", "merge"):
+        raise ValueError(f"same_step is 'postpone' or 'merge', not {same_step!r}. count_events counts them.")
+    spikes, step = _event_spikes(events, sensor_size), positive_time(dt, "dt")
+    if same_step == "merge":
+        return tonic.merged(*spikes, step)
+    return tonic.postponed(*spikes, Span(0.0, np.inf, step), "The event array")
+
+
+def count_events(events: np.ndarray, sensor_size: Sequence[int], dt: Quantity) -> np.ndarray:
+    """Each neuron's number of events in each step: one trial's [time, neuron] values for a TimedArray.
+
+    The arguments are those of `from_events`. The last row is empty, since a TimedArray holds it.
+    """
+    spikes = _event_spikes(events, sensor_size)
+    return tonic.counted(*spikes, int(np.prod(sensor_size)), positive_time(dt, "dt"), "The event array")
+
+
+def _event_spikes(events: np.ndarray, sensor_size: Sequence[int]) -> tuple[np.ndarray, Quantity]:
     if not tonic.is_event_array(events):
         raise TypeError("events must be a structured array with the fields t and x, as Tonic gives.")
     if np.shape(sensor_size) != (3,):
         raise ValueError(f"sensor_size is (width, height, polarities), not {sensor_size!r}.")
     sizes = [_whole(size, 1, "Each of sensor_size") for size in sensor_size]
-    return tonic.spikes(events, sizes, positive_time(dt, "dt"), "The event array")
+    return tonic.spikes(events, sizes, "The event array")

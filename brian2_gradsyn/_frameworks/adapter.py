@@ -5,6 +5,7 @@ The PyTorch module and the JAX function are thin layers on this.
 
 from __future__ import annotations
 
+import itertools
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from .._brian import internals
 from .._compiler.reading.description import view_name
 from .._compiler.reading.probes import ChargeTrace, Probe, Trace
 from .._evaluation import Evaluation
+from .._inputs.batch import Elements
 from .._inputs.timing import in_seconds
 from .._inputs.units import in_si_units
 from .._parameters.files import set_all
@@ -85,6 +87,7 @@ class Adapter:
         self.inputs = [
             _input(key, lookup) for key in (inputs if isinstance(inputs, list | tuple) else [inputs])
         ]
+        _check_apart(self.inputs)
         self.parameter_units = [lookup.needed(p, p.name, p.dim) for p in self.parameters]
         shown = [] if self.loss else [outputs] if self.single else outputs
         self._probes = [_probe(output, model.network) for output in shown]
@@ -183,7 +186,8 @@ class Adapter:
         for each, array in zip(self.inputs, arrays, strict=True):
             if any(_same(each.key, key) for key in batch):
                 raise ValueError(f"The input for {each.name} is given twice: as an array, and in the batch.")
-            batch[each.key] = each.entry(array, engine.network.t_)
+            key = Elements(each.key) if isinstance(each.key, VariableView) else each.key
+            batch[key] = each.entry(array, engine.network.t_)
         options = Options(inputs=[each.key for each in self.inputs if each.differentiable])
         loss = self.loss or Loss([(1.0, _Recordings(self._probes, seeds))])
         return Evaluation(engine, loss, "reverse", call.duration, batch, call.seed, options)
@@ -224,10 +228,25 @@ def _same(ours: Any, key: Any) -> bool:
         except KeyError:
             return False
     if isinstance(ours, VariableView) and isinstance(key, VariableView):
-        return view_name(ours) == view_name(key)
+        return ours.variable is key.variable and np.array_equal(_elements(ours), _elements(key))
     if isinstance(ours, tuple) and isinstance(key, tuple):
         return ours == key
     return ours is key
+
+
+def _elements(view: VariableView) -> np.ndarray:
+    indices = internals.view_indices(view)
+    return np.arange(view.variable.size) if indices is None else indices
+
+
+def _check_apart(inputs: Sequence[Input]) -> None:
+    """One would overwrite the other, and both would get its gradient."""
+    views = [each.key for each in inputs if isinstance(each.key, VariableView)]
+    for a, b in itertools.combinations(views, 2):
+        if a.variable is b.variable and np.intersect1d(_elements(a), _elements(b)).size:
+            raise ValueError(
+                f"The inputs {view_name(a)} and {view_name(b)} overlap: an element is given twice."
+            )
 
 
 class _Units:

@@ -33,6 +33,14 @@ class Batch:
     spikes: dict[Any, list[Train]] = field(default_factory=dict)
     #: How messages name each key of the three above.
     names: dict[Any, str] = field(default_factory=dict)
+    starts: neo.Starts = field(default_factory=neo.Starts)
+
+
+@dataclass(frozen=True, eq=False)
+class Elements:
+    """A key for a view. Views of two slices can have one hash, since Brian2 reuses a dead subgroup's name."""
+
+    view: VariableView
 
 
 def as_trials(values: Any) -> Any:
@@ -49,22 +57,25 @@ def make_batch(
     durations = in_si_units(duration, second.dim, "The duration").astype(float)
     if durations.ndim > 1 or (durations < 0).any() or not durations.size:
         raise ValueError("The duration must be a time that is not negative, or one such time for each trial.")
-    for key, values in (inputs or {}).items():
+    for given, entry in (inputs or {}).items():
+        key, values = given.view if isinstance(given, Elements) else given, as_trials(entry)
         if isinstance(key, TimedArray):
             name = batch.names[key] = f"The input for the TimedArray '{name_of(key)}'"
             counts[name] = len(batch.tables.setdefault(key, _table(key, values, name)))
         elif isinstance(key, VariableView):
             name = batch.names[key.variable] = f"The input for {view_name(key)}"
-            counts[name] = _set_variable(batch, key, values, name)
+            counts[name] = _set_variable(batch, key, entry, name)
         elif isinstance(key, SpikeGeneratorGroup):
             name = batch.names[key.id] = f"The input for {label(key)}"
-            batch.spikes[key.id] = read_trains(key, as_trials(values), name, now, durations.ravel())
+            batch.spikes[key.id] = read_trains(key, values, name, now, durations.ravel())
             counts[name] = len(batch.spikes[key.id])
         else:
             raise TypeError(
                 f"inputs has a key of type {type(key).__name__}. A key is a TimedArray, a variable such as "
                 "neurons.v, a SpikeGeneratorGroup, or a loss that takes labels."
             )
+        if isinstance(values, list | tuple):
+            batch.starts.compare(values, name)
     counts |= {"The duration": len(durations)} if durations.ndim else {}
     if len(set(counts.values())) > 1:
         raise ValueError(
@@ -83,7 +94,7 @@ def _table(table: TimedArray, values: Any, name: str) -> np.ndarray:
         raise TypeError(
             f"{name} is a TimedArray. Give its values with units, and with a first axis for the trial."
         )
-    values, columns = as_trials(values), table.values.shape[1:]
+    columns = table.values.shape[1:]
     if isinstance(values, list | tuple):
         array = _padded([_series(table, x, f"{name}, in trial {k},") for k, x in enumerate(values)], name)
     else:
@@ -97,9 +108,9 @@ def _table(table: TimedArray, values: Any, name: str) -> np.ndarray:
 
 
 def _series(table: TimedArray, values: Any, name: str) -> np.ndarray:
-    return (
-        neo.on_table(table, values, name) if neo.is_signal(values) else in_si_units(values, table.dim, name)
-    )
+    if neo.is_recording(values := by_position(values)):
+        return neo.on_table(table, values, name)
+    return in_si_units(values, table.dim, name)
 
 
 def _padded(trials: list[np.ndarray], name: str) -> np.ndarray:

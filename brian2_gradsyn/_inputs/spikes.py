@@ -78,7 +78,9 @@ def read_spikes(trial: Any, size: int, name: str, span: Span | None = None) -> T
         steps, neurons = np.divmod(dense.places(trial, size, name), size)
         return neurons, span.start + steps * span.dt
     if tonic.is_event_array(trial):
-        trial = tonic.spikes(trial, tonic.sensor_of(trial, size, name), span and span.dt, name)
+        trial = tonic.spikes(trial, tonic.sensor_of(trial, size, name), name)
+        if span is not None:
+            trial = tonic.postponed(trial[0], trial[1], span, name.partition(", in trial")[0])
     elif isinstance(trial, EventMonitor):
         trial = trial.i[:], trial.t[:]
     else:

@@ -10,6 +10,8 @@ from brian2.units.fundamentalunits import get_or_create_dimension
 from .containers import by_position, from_tensor, refuse_masked
 
 _BASE_UNITS = ("m", "kg", "s", "A", "K", "mol", "cd")
+#: The temperature of 0 on a scale, in kelvin. In a compound unit, such as mV/degC, it is a difference.
+_ZEROS = {"degC": 273.15, "degF": 459.67 * 5 / 9}
 
 
 def in_si_units(values: Any, dim: Any, name: str, allow_nan: bool = False) -> np.ndarray:
@@ -32,10 +34,14 @@ def in_si_units(values: Any, dim: Any, name: str, allow_nan: bool = False) -> np
         raise TypeError(f"{name} must hold real numbers, but holds {array.dtype}.")
     # Comparing two dimensions by value takes longer than all the rest.
     if array.size and (found := get_dimensions(values)) is not dim and found != dim:
-        raise DimensionMismatchError(
-            f"{name} has the wrong units; the first below were given, the second are needed", found, dim
-        )
-    refuse_masked(values, name)
+        problem = f"{name} has the wrong units; the first below were given, the second are needed"
+        if isinstance(values, np.ma.MaskedArray):
+            problem += ". A masked array loses its units: give array.filled(numpy.nan)*unit"
+        raise DimensionMismatchError(problem, found, dim)
+    if allow_nan and np.ma.is_masked(values):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    else:
+        refuse_masked(values, name)
     if array.dtype.kind == "f" and not (fine := ~np.isinf(array) if allow_nan else np.isfinite(array)).all():
         where = tuple(int(k) for k in np.argwhere(~fine)[0])
         place = f" at index {where}" if where else ""
@@ -60,14 +66,14 @@ def positive_time(time: Any, name: str) -> float:
 
 def with_brian_units(values: Any, name: str) -> Any:
     """An array of the package `quantities` as a Brian2 Quantity. Anything else is returned as it is."""
-    if not (hasattr(values, "dimensionality") and hasattr(values, "dtype")):
+    if not hasattr(getattr(values, "units", None), "simplified"):
         return values
     unit = values.units.simplified
     powers = {base.symbol: power for base, power in unit.dimensionality.items()}
     if not set(powers) <= set(_BASE_UNITS):
         raise ValueError(f"{name} is in {values.dimensionality}, which cannot be written in SI base units.")
-    magnitude = np.asarray(values.magnitude)
+    magnitude, zero = np.asarray(values.magnitude), _ZEROS.get(values.dimensionality.string, 0.0)
     return Quantity(
-        magnitude.astype(np.result_type(magnitude, float)) * float(unit.magnitude),
+        magnitude.astype(np.result_type(magnitude, float)) * float(unit.magnitude) + zero,
         dim=get_or_create_dimension(**powers),
     )

@@ -22,6 +22,7 @@ from .._compiler.step.refractoriness import clamped_after_spike
 from .._compiler.step.within_step import WithinStep
 from .._inputs.batch import Batch, make_batch
 from .._parameters.parameter import Parameter
+from .misses import warn_of_misses
 from .values import Values
 
 
@@ -58,6 +59,7 @@ def read_batch(
 def check_values(step: Step, values: Values, dtype: Any) -> None:
     check_columns(step.plan.description, values)
     check_leftovers(step.plan)
+    warn_of_misses(step, values)
     if dtype == np.float32:
         check_single_precision(step.blending.within, values)
 

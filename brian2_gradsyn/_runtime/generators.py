@@ -16,7 +16,7 @@ def generated_spikes(group: Any, batch: Batch, start: int, steps: int) -> dict[s
     trains, name = batch.spikes.get(group.id, own), batch.names.get(group.id, label(group))
     neuron, times = (np.concatenate(parts) for parts in zip(*trains, strict=True))
     dt, period = group.clock.dt_, _period_in_steps(group, name, times)
-    # A batch can hold millions of spikes, so all of this works in place.
+    # A batch can hold millions of spikes, so this works in place where it can.
     times += 1e-3 * dt
     np.minimum(times, dt * 2.0**60, out=times)
     times /= dt
@@ -28,19 +28,22 @@ def generated_spikes(group: Any, batch: Batch, start: int, steps: int) -> dict[s
         keys %= period
     steps, bits = period or max(steps, 1), int(group.stop).bit_length()
     keys += np.repeat(np.arange(len(trains)) * steps, [len(indices) for indices, _ in trains])
-    keys <<= bits
-    keys |= neuron
-    keys = keys if within.all() else keys[within]
-    if (keys[1:] <= keys[:-1]).any():
-        keys.sort()
-        if (twice := keys[1:][keys[1:] == keys[:-1]]).size:
+    if not within.all():
+        keys, neuron, times = keys[within], neuron[within], times[within]
+    places = keys << bits | neuron
+    if (places[1:] <= places[:-1]).any():
+        places.sort()
+        if (twice := places[1:][places[1:] == places[:-1]]).size:
             place, which = divmod(int(twice[0]), 1 << bits)
             raise ValueError(
                 f"{name}: neuron {which} spikes twice in step {place % steps + start} of trial "
                 f"{place // steps}, which Brian2 does not allow. Use a smaller dt, or drop one."
             )
-    neuron = np.bitwise_and(keys, (1 << bits) - 1, dtype=np.int32, casting="unsafe")
-    keys >>= bits
+    if group.id in batch.spikes:
+        keys, neuron = _by_time(keys, times, neuron, bits)
+    else:  # set_spikes has sorted them, or was told to keep their order
+        order = np.argsort(keys, kind="stable")
+        keys, neuron = keys[order], neuron[order]
     starts = np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]])
     trial, step = np.divmod(keys[starts], steps)
     following, first = _chained(trial, len(trains), cyclic=bool(period))
@@ -52,6 +55,25 @@ def generated_spikes(group: Any, batch: Batch, start: int, steps: int) -> dict[s
         "next": first[:, None] if group.id in batch.spikes else first,
         "period": steps,
     }
+
+
+def _by_time(
+    keys: np.ndarray, steps: np.ndarray, neuron: np.ndarray, bits: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sort as Brian2 does: within a step by time, and then by index. A jump such as x = w feels that.
+
+    The fraction of a step goes into a key's spare bits, since one integer sorts many times faster.
+    """
+    spare = max(62 - bits - int(keys.max(initial=0)).bit_length(), 0)
+    steps -= np.floor(steps)
+    steps *= 2.0**spare
+    keys <<= spare
+    keys |= steps.astype(np.int64)
+    keys <<= bits
+    keys |= neuron
+    if (keys[1:] < keys[:-1]).any():
+        keys.sort()
+    return keys >> (spare + bits), np.bitwise_and(keys, (1 << bits) - 1, dtype=np.int32, casting="unsafe")
 
 
 def _chained(trial: np.ndarray, trials: int, cyclic: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -62,10 +62,19 @@ class Values:
     def count(self, size: int | Array) -> int:
         return size if isinstance(size, int) else int(self(size)[0])
 
+    def first_step(self, clock: Any) -> int:
+        if clock not in self._starts:
+            if internals.previous_dt(clock) != clock.dt_:
+                check_dt(clock.dt_, internals.previous_dt(clock), self.now)
+            self._starts[clock] = internals.time_step_at(clock, self.now)
+        return self._starts[clock]
+
     def steps(self, clock: Any) -> np.ndarray:
         """The number of steps of each trial."""
         if clock not in self._steps:
-            self._steps[clock] = np.full(self.batch.trials, np.ravel(self._end(clock)) - self._start(clock))
+            self._steps[clock] = np.full(
+                self.batch.trials, np.ravel(self._end(clock)) - self.first_step(clock)
+            )
         return self._steps[clock]
 
     def in_each_trial(self, value: Node, count: Node) -> Iterator[np.ndarray]:
@@ -101,21 +110,19 @@ class Values:
     def _dt(self, clock: Any) -> float:
         return clock.dt_
 
-    def _start(self, clock: Any) -> int:
-        if clock not in self._starts:
-            if internals.previous_dt(clock) != clock.dt_:
-                check_dt(clock.dt_, internals.previous_dt(clock), self.now)
-            self._starts[clock] = internals.time_step_at(clock, self.now)
-        return self._starts[clock]
-
     def _end(self, clock: Any) -> Any:
-        end = functools.cache(lambda duration: internals.time_step_at(clock, self.now + duration))
         durations = self.batch.durations
         if durations.max() / clock.dt_ >= 2**31:
             raise ValueError(
                 f"A trial can have at most 2**31 steps, but this one has {durations.max() / clock.dt_:.3g}."
             )
-        return end(durations[0]) if (durations == durations[0]).all() else [[end(d)] for d in durations]
+        if (durations == durations[0]).all():
+            return internals.time_step_at(clock, self.now + durations[0])
+        # Brian2's rounding, for all trials at once.
+        ends, dt = self.now + durations[:, None], clock.dt_
+        nearest = np.round(ends / dt)
+        on_grid = np.abs(nearest * dt - ends) / dt <= clock.epsilon_dt
+        return np.where(on_grid, nearest, np.ceil(ends / dt)).astype(np.int64)
 
     def _table(self, external: External) -> np.ndarray:
         table = external.value(self.names)
@@ -173,7 +180,7 @@ class Values:
         if group not in self._spike_tables:
             clock = group.clock.brian
             self._spike_tables[group] = generated_spikes(
-                group.brian, self.batch, self._start(clock), int(self.steps(clock).max())
+                group.brian, self.batch, self.first_step(clock), int(self.steps(clock).max())
             )
         return self._spike_tables[group][name]
 
@@ -186,7 +193,7 @@ _FINDERS: dict[str, Callable[..., Any]] = {
     "refractory": Values._refractory,
     "binomial": Values._binomial,
     "dt": Values._dt,
-    "start": Values._start,
+    "start": Values.first_step,
     "end": Values._end,
     "table": Values._table,
     "table_rows": Values._table_rows,

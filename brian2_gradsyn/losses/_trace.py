@@ -10,7 +10,8 @@ from brian2 import Quantity, TimedArray
 
 from .._compiler.reading.probes import Trace
 from .._compiler.reading.scope import Scope
-from .._inputs import neo
+from .._inputs import neo, timing
+from .._inputs.containers import by_position
 from .._inputs.units import in_si_units, positive_time
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
@@ -43,15 +44,15 @@ class _TraceTerm(Term):
         self.name = f"TraceLoss({weighting.group.name}, {expression!r})"
         self.probes = [weighting.probe(Trace, expression), *weighting.weight_traces()]
 
-    def _recording(self, target: Any, trace: Measurement, name: str) -> tuple[np.ndarray, np.ndarray]:
+    def _recording(self, target: Any, trace: Measurement, trial: int) -> tuple[np.ndarray, np.ndarray]:
         """The times of a target's samples, and the samples as [time, element]."""
-        size = trace.values.shape[2]
+        size, name = trace.values.shape[2], f"The target of {self.name}, in trial {trial},"
+        target = by_position(target)
         if isinstance(target, TimedArray):
             values = in_si_units(Quantity(target.values, dim=target.dim), trace.dim, name, allow_nan=True)
             times = np.arange(len(values)) * target.dt
-        elif neo.is_signal(target):
-            values = in_si_units(target, trace.dim, name, allow_nan=True)
-            times = neo.sample_times(target, name)
+        elif neo.is_recording(target):
+            times, values = neo.samples(target, trace.dim, name)
         else:
             values = np.atleast_1d(in_si_units(target, trace.dim, name, allow_nan=True)).T
             times = trace.start + np.arange(len(values)) * (self.dt or trace.dt)
@@ -59,6 +60,7 @@ class _TraceTerm(Term):
             raise ValueError(
                 f"{name} has shape {values.T.shape} as [element, time], but the group has {size} elements."
             )
+        timing.check_samples(times, self.weighting.span(trace, trial), f"The target of {self.name}")
         return times, values.reshape(len(values), size)
 
     def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
@@ -67,7 +69,7 @@ class _TraceTerm(Term):
         values, seeds = np.zeros(context.trials), [np.zeros(each.values.shape) for each in measured]
         compared = False
         for k, target in enumerate(targets):
-            times, wanted = self._recording(target, trace, f"The target of {self.name}, in trial {k},")
+            times, wanted = self._recording(target, trace, k)
             if (value := self._compare(measured, k, times, wanted, seeds)) is not None:
                 compared, values[k] = True, value
         if not compared:
@@ -105,18 +107,18 @@ class _TraceTerm(Term):
 class TraceLoss(Loss):
     """The mean squared difference between an expression and a recording, over its samples and elements.
 
-    The model is interpolated at the times of the samples. Those that are NaN, or outside the trial, are
-    left out. The loss has the expression's unit squared.
+    The model is interpolated at the times of the samples. Those that are NaN, masked or outside the trial
+    are left out. The loss has the expression's unit squared.
 
     Parameters
     ----------
     group : NeuronGroup, Subgroup or Synapses
     expression : str
         A variable such as ``"v"``, or any expression.
-    target : Quantity, TimedArray or neo.AnalogSignal, optional
+    target : Quantity, TimedArray, neo.AnalogSignal or list of signals, optional
         An array is [element, time], like ``monitor.v``, and starts with the trial. For one element it may
-        be [time]. The other two start at t = 0. With no target, the batch holds ``{loss: targets}``, with
-        one for each trial. They may differ in length.
+        be [time]. The others start at t = 0, and have a channel for each element. With no target, the batch
+        holds ``{loss: targets}``, with one for each trial. They may differ in length.
     dt : Quantity, optional
         The time between the samples of an array. By default, the group's dt.
     window, weight : optional

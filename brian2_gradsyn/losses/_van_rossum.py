@@ -11,6 +11,7 @@ from brian2 import Quantity, get_dimensions
 from .._compiler.reading.probes import ChargeTrace
 from .._compiler.reading.scope import Scope
 from .._inputs.spikes import read_spikes
+from .._inputs.timing import Span, check_spikes
 from .._inputs.units import positive_time
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term
@@ -24,7 +25,8 @@ class _VanRossumTerm(Term):
     def __init__(self, weighting: Weighting, target: Any, tau: float, event: str) -> None:
         self.weighting, self.tau, self.event, self.takes_data = weighting, tau, event, target is None
         self.name, self.size = f"VanRossumLoss({weighting.group.name})", len(weighting.group)
-        self.target = None if target is None else read_spikes(target, self.size, f"The target of {self.name}")
+        self.target, name = target, f"The target of {self.name}"
+        self.spikes = None if target is None else read_spikes(target, self.size, name)
         charge = weighting.probe(ChargeTrace, event=event)
         self.probes = [charge, *depth_probes(weighting, event), *weighting.weight_traces()]
 
@@ -32,9 +34,11 @@ class _VanRossumTerm(Term):
         """The target's charge. As in the model, a spike between two steps is split between them."""
         wanted = np.zeros(charge.values.shape)
         for k, trial in enumerate(wanted):
-            indices, times = self.target or read_spikes(
+            indices, times = self.spikes or read_spikes(
                 self.given(context, "targets")[k], self.size, f"The target of {self.name}, in trial {k},"
             )
+            span = Span(charge.start, charge.start + charge.steps[k] * charge.dt, charge.dt)
+            check_spikes(times, span, f"The target of {self.name}", charge.start)
             positions = (times - charge.start) / charge.dt
             before = np.floor(positions + ROUNDING).astype(int)
             late = np.where(positions - before < ROUNDING, 0, positions - before)

@@ -17,6 +17,7 @@ from brian2 import (
 )
 
 from .._compiler.reading.probes import TRIAL_END, TRIAL_START, Probe, Trace
+from .._inputs.timing import WINDOW_START, WINDOW_STOP, Span
 from .._inputs.units import in_si_units
 from .._runtime.trials import Measurement
 
@@ -32,8 +33,8 @@ class Weighting:
     """Makes the probes of one term. Numbers go in as constants, so that changing them builds nothing."""
 
     #: The ends of the window, cut to the trial, as Brian2 expressions.
-    first = f"clip(_window_start, {TRIAL_START}, {TRIAL_END})"
-    last = f"clip(_window_stop, {TRIAL_START}, {TRIAL_END})"
+    first = f"clip({WINDOW_START}, {TRIAL_START}, {TRIAL_END})"
+    last = f"clip({WINDOW_STOP}, {TRIAL_START}, {TRIAL_END})"
 
     def __init__(self, group: Any, window: Any, weight: Any, scope: Mapping[str, Any]) -> None:
         if not isinstance(group, Group):
@@ -46,7 +47,7 @@ class Weighting:
         self.group, self.scope, self.has_window = group, scope, window is not None
         self.start, self.stop = _ends(window)
         self.constants: dict[str, Any] = {TRIAL_START: 0 * second, TRIAL_END: 0 * second}
-        self.constants |= {"_window_start": self.start * second, "_window_stop": self.stop * second}
+        self.constants |= {WINDOW_START: self.start * second, WINDOW_STOP: self.stop * second}
         if isinstance(weight, TimedArray):
             self.constants["_time_weight"] = weight
             weight = "_time_weight(t)" if weight.values.ndim == 1 else "_time_weight(t, i)"
@@ -61,7 +62,7 @@ class Weighting:
     def inside(self) -> str:
         """The condition that a step is in the window."""
         now = f"t + {ROUNDING}*dt"
-        return f"({now} >= _window_start and {now} < _window_stop)" if self.has_window else "True"
+        return f"({now} >= {WINDOW_START} and {now} < {WINDOW_STOP})" if self.has_window else "True"
 
     def weighted(self, expression: str) -> str:
         return expression if self.weight is None else f"({self.weight})*({expression})"
@@ -80,6 +81,11 @@ class Weighting:
 
     def covers(self, times: np.ndarray, dt: float) -> np.ndarray:
         return (times + ROUNDING * dt >= self.start) & (times + ROUNDING * dt < self.stop)
+
+    def span(self, measured: Measurement, trial: int) -> Span:
+        """A trial, up to the end of the window."""
+        end = measured.start + measured.steps[trial] * measured.dt
+        return Span(measured.start, min(end, self.stop), measured.dt)
 
     def steps(self, measured: Measurement, name: str) -> tuple[int, np.ndarray]:
         """The window's first step, and for each trial the one after its last."""

@@ -4,8 +4,10 @@ import copy
 
 import numpy as np
 import pytest
-from brian2 import DimensionMismatchError, StateMonitor, ms, mV, nA
+from brian2 import DimensionMismatchError, Network, NeuronGroup, StateMonitor, ms, mV, nA
 from layer_for_adapters import DURATION, STEPS, as_batch, data, layer
+
+from brian2_gradsyn import DifferentiableNetwork
 
 pytestmark = pytest.mark.extras
 
@@ -137,3 +139,18 @@ def test_bad_settings_are_refused(change, error, cause):
     built = layer()
     with pytest.raises(error, match=cause):
         module_of(built, built.recording, **change(built))
+
+
+def test_slices_of_one_variable_are_separate_inputs(torch):
+    from brian2_gradsyn.torch import NetworkModule
+
+    cells = NeuronGroup(3, "dv/dt = -v/ms : 1", method="euler")
+    trace = StateMonitor(cells, "v", record=True)
+    model = DifferentiableNetwork(Network(cells, trace))
+    layer = NetworkModule(model, 1 * ms, inputs=[cells[2:].v, cells[:2].v], outputs=trace)
+    last, rest = (torch.tensor([x], requires_grad=True) for x in ([3.0], [1.0, 2.0]))
+    start = layer(last, rest)[0, :, 0]
+    (start**2).sum().backward()
+    assert start.tolist() == [1, 2, 3] and (last.grad.tolist(), rest.grad.tolist()) == ([[6]], [[2, 4]])
+    with pytest.raises(ValueError, match="overlap"):
+        NetworkModule(model, 1 * ms, inputs=[cells.v, cells[1:].v], outputs=trace)

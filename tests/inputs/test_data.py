@@ -1,6 +1,7 @@
 """Batches of trials, trials of unequal length, and Tonic's event arrays."""
 
 import functools
+import warnings
 
 import brian2 as b2
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from brian2_gradsyn import DifferentiableNetwork
-from brian2_gradsyn.data import Batches, from_events
+from brian2_gradsyn.data import Batches, count_events, from_events
 
 EVENT = np.dtype([("x", np.int16), ("y", np.int16), ("t", np.int64), ("p", bool)])
 
@@ -107,3 +108,37 @@ def test_other_sensors_are_refused_until_their_size_is_given():
     assert spikes_of([from_events(wide, (4, 2, 1), 1 * ms)]) == [(0, 3, 2), (0, 7, 1)]
     indices, times = from_events(wide, (5, 3, 2), 1 * ms)
     assert list(indices) == [3, 23] and np.allclose(times / usecond, [2000, 1000])
+
+
+@settings(max_examples=40, derandomize=True, deadline=None)
+@given(
+    st.lists(
+        st.tuples(st.integers(0, 4), st.sampled_from([0, 1, 500, 998, 999]), st.integers(0, 1)), max_size=5
+    )
+)
+def test_events_that_share_a_step_are_put_off_merged_or_counted(drawn):
+    events = np.array([(1000 * step + late, x) for step, late, x in drawn], [("t", int), ("x", int)])
+    counts = np.zeros((10, 8), int)
+    for event in events:  # alone, an event shows the step that the run gives it
+        [(_, x, step)] = spikes_of([([event["x"]], [event["t"]] * usecond)])
+        counts[int(step), x] += 1
+    found = count_events(events, (8, 1, 1), 1 * ms)
+    assert np.array_equal(found, counts[: len(found)]) and found.sum() == len(events) and not found[-1].any()
+    merged = from_events(events, (8, 1, 1), 1 * ms, same_step="merge")
+    assert spikes_of([merged]) == [(0, *place) for place in zip(*np.nonzero(counts.T), strict=True)]
+    with warnings.catch_warnings(action="ignore"):
+        assert [x for _, x, _ in spikes_of([events])] == sorted(events["x"])
+
+
+def test_events_that_drift_or_leave_the_trial_are_named():
+    with pytest.warns(UserWarning, match="put off by over 3 steps.*merge"):
+        from_events(np.zeros(5, EVENT), (2, 2, 2), 1 * ms)
+    with pytest.warns(UserWarning, match="put off beyond the end"):
+        assert spikes_of([np.array([(0, 0, 9100, 0), (0, 0, 9200, 0)], EVENT)]) == [(0, 0, 9)]
+    late = np.array([(0, 0, 17 * 10**14, 0)], EVENT)
+    with pytest.warns(UserWarning, match="all come after its end.*timestamps"):
+        assert spikes_of([late]) == []
+    with pytest.raises(ValueError, match="timestamps"):
+        count_events(late, (2, 2, 2), 1 * ms)
+    with pytest.raises(ValueError, match="same_step"):
+        from_events(late, (2, 2, 2), 1 * ms, same_step="drop")

@@ -11,6 +11,7 @@ import quantities as pq
 from brian2 import Hz, Mohm, ms, mV, pA
 
 from brian2_gradsyn import DifferentiableNetwork
+from brian2_gradsyn._inputs.units import in_si_units
 from brian2_gradsyn.data import Batches
 from brian2_gradsyn.losses import RateLoss, TraceLoss, VanRossumLoss
 
@@ -106,3 +107,42 @@ def test_spike_trains_and_rates_are_targets():
     same_gradient(plain, VanRossumLoss(neurons, recorded, tau=3 * pq.ms))
     same_gradient(plain, VanRossumLoss(neurons, tau=3 * ms), [recorded])
     same_gradient(RateLoss(neurons, 50 * Hz), RateLoss(neurons, 0.05 * pq.kHz))
+
+
+def test_a_list_of_signals_stands_side_by_side():
+    segment = neo.Segment()
+    segment.analogsignals.extend([signal(CURRENT), signal(2 * CURRENT)])
+    assert np.allclose(read_back(segment.analogsignals), [CURRENT, 2 * CURRENT])
+    assert np.allclose(read_back([[signal(CURRENT[:, 0]), signal(CURRENT[:, 1].repeat(2), 0.5)]]), CURRENT)
+    neurons, voltage = cell().neurons, CURRENT / 40
+    sweeps = [signal(voltage[:, 0], 1.0, "mV"), signal(voltage[::2, 1], 2.0, "mV")]
+    voltage[1::2, 1] = np.nan
+    same_gradient(TraceLoss(neurons, "v", voltage.T * mV, dt=1 * ms), TraceLoss(neurons, "v", sweeps))
+
+
+@pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
+def test_objects_of_one_trial_with_other_starts_are_named():
+    c, whole = cell(), neo.Segment()
+    whole.analogsignals.append(signal(CURRENT).time_shift(-4 * pq.s))
+    whole.spiketrains.extend(trains([8.0], [12.0]))
+    cut = whole.time_slice(3005 * pq.ms, 3015 * pq.ms)
+    found = c.model.run(
+        20 * ms, {c.current: [s.analogsignals[0] for s in (whole, cut)], c.source: [whole, cut]}
+    )
+    assert np.allclose(found[c.spikes].t / ms, [8, 12, 3, 7])
+    with pytest.raises(UserWarning, match="another t_start than the input for the TimedArray 'current'"):
+        c.model.run(20 * ms, {c.current: cut.analogsignals, c.source: [whole]})
+    with pytest.raises(UserWarning, match="t_start than its other"):
+        c.model.run(20 * ms, {c.source: [[whole.spiketrains[0], cut.spiketrains[1]]]})
+
+
+@pytest.mark.parametrize(
+    "given, wanted",
+    [
+        (pq.Quantity(36, "degC"), 309.15 * b2.kelvin),
+        (pq.Quantity(212, "degF"), 373.15 * b2.kelvin),
+        (pq.Quantity(2, "mV/degC"), 2 * mV / b2.kelvin),
+    ],
+)
+def test_temperatures_keep_their_offset(given, wanted):
+    assert in_si_units(given, wanted.dim, "T") == pytest.approx(float(wanted))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from brian2_gradsyn import DifferentiableNetwork
 from brian2_gradsyn.data import Batches
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::DeprecationWarning")
 
 
 def echo(size=3, period=0 * ms):

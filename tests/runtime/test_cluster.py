@@ -45,6 +45,21 @@ def test_a_fault_on_a_worker_is_located(client):
         case.model.gradient(case.loss, 20 * ms, {cells.drive: drives}, client=client)
 
 
+def test_a_client_that_cannot_work_is_named():
+    case = NOISY["poisson_inputs"]()
+    options = dict(n_workers=0, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    with LocalCluster(**options) as cluster:
+        with Client(cluster, set_as_default=False) as idle:
+            with pytest.raises(RuntimeError, match="no workers.*scale"):
+                case.model.gradient(case.loss, 1 * ms, client=idle)
+            cluster.adapt(minimum=0, maximum=1, interval="50ms")
+            with pytest.warns(UserWarning, match="no workers yet"):
+                there = case.model.gradient(case.loss, 5 * ms, seed=1, client=idle)[0]
+            assert float(there) == pytest.approx(float(case.model.loss(case.loss, 5 * ms, seed=1)))
+        with pytest.raises(RuntimeError, match="closed"):
+            case.model.gradient(case.loss, 1 * ms, client=idle)
+
+
 def test_training_loses_nothing_when_a_worker_is_killed(client):
     settings = dict(duration=np.full(4, 3000) * ms, steps=8, seed=0, progress=False)
     alone, shared = NOISY["poisson_inputs"](), NOISY["poisson_inputs"]()

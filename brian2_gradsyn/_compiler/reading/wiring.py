@@ -125,10 +125,12 @@ class Wiring:
 
     def _list_in_flight(self, dt: float) -> None:
         waiting = [] if self.pathway is None else internals.spikes_in_flight(self.pathway)
-        synapses = np.array([synapse for slot in waiting for synapse in slot], np.int64)
+        # Where a larger dt puts several steps into one, Brian2's queue keeps only the last of them.
+        ratio = internals.previous_dt(self.pathway.source.clock) / dt if waiting else 1.0
+        slots = {int(wait * ratio + 0.5): slot for wait, slot in enumerate(waiting)}
+        synapses = np.array([synapse for slot in slots.values() for synapse in slot], np.int64)
         if len(synapses):
-            waits = np.repeat(np.arange(len(waiting)), [len(slot) for slot in waiting])
-            waits = np.floor(waits * internals.previous_dt(self.pathway.source.clock) / dt + 0.5).astype(int)
+            waits = np.repeat(list(slots), [len(slot) for slot in slots.values()])
             self.tables |= {"flying": synapses, "landing": _starts(waits, waits.max() + 2)}
         self.layout = self.layout._replace(in_flight=bool(len(synapses)))
         self.tables = {name: np.ascontiguousarray(table, np.int32) for name, table in self.tables.items()}
