@@ -10,8 +10,8 @@ import numpy as np
 from brian2 import Quantity, second
 
 _PACKAGE = str(Path(__file__).parents[1]) + os.sep
-#: The constants of a probe that hold the ends of its window.
-WINDOW_START, WINDOW_STOP = "_window_start", "_window_stop"
+#: The constants of a probe that hold the ends of its window, and a weight that is a TimedArray.
+WINDOW_START, WINDOW_STOP, WEIGHT = "_window_start", "_window_stop", "_time_weight"
 
 
 class Span(NamedTuple):

@@ -37,8 +37,9 @@ def warn_of_misses(step: Step, values: Values) -> None:
             and _ends_early(table, values, whole)
             and _is_read_at_t(external, step)
         ):
-            name = batch.names.get(table, f"The TimedArray '{external.name}'")
-            timing.warn_of_early_end(name, now)
+            is_weight = external.name == timing.WEIGHT
+            name = "The weight of a loss" if is_weight else f"The TimedArray '{external.name}'"
+            timing.warn_of_early_end(name if is_weight else batch.names.get(table, name), now)
 
 
 def _check_generator(group: Any, values: Values) -> None:
@@ -58,7 +59,7 @@ def _ends_early(table: TimedArray, values: Values, trial: timing.Span) -> bool:
     given = values.batch.tables.get(table)
     rows = table.values[None] if given is None else given
     length = rows.shape[1] * table.dt + 1e-3 * trial.dt
-    passed, fits = length < trial.start + trial.dt, abs(length - (trial.end - trial.start)) < 1.5 * table.dt
+    passed, fits = length < trial.start + trial.dt, abs(length - (trial.end - trial.start)) < 1.5 * trial.dt
     early = length < trial.end and (given is not None or passed or fits)
     return early and bool(np.any(rows != rows[:, :1]))
 

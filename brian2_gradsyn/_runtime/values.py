@@ -89,7 +89,7 @@ class Values:
             arrays = functools.partial(of_trial, trial)
             yield evaluate(value, arrays, {IDX: np.arange(evaluate(count, arrays, {}))})
 
-    def _variable(self, variable: Any) -> np.ndarray:
+    def _start_values(self, variable: Any) -> np.ndarray:
         return self.batch.variables[variable] if variable in self.batch.variables else variable.get_value()
 
     def _size(self, synapses: Any) -> int:
@@ -101,13 +101,13 @@ class Values:
     def _parameter(self, name: str) -> np.ndarray:
         return self.constants[name].get()
 
-    def _refractory(self, group: Any) -> float:
+    def _refractory_period(self, group: Any) -> float:
         return float(internals.refractory(group))
 
     def _binomial(self, function: Any, name: str) -> float:
         return float(internals.binomial_parameters(function)[name])
 
-    def _dt(self, clock: Any) -> float:
+    def _step_length(self, clock: Any) -> float:
         return clock.dt_
 
     def _end(self, clock: Any) -> Any:
@@ -186,13 +186,13 @@ class Values:
 
 
 _FINDERS: dict[str, Callable[..., Any]] = {
-    "variable": Values._variable,
+    "variable": Values._start_values,
     "size": Values._size,
     "constant": Values._constant,
     "parameter": Values._parameter,
-    "refractory": Values._refractory,
+    "refractory": Values._refractory_period,
     "binomial": Values._binomial,
-    "dt": Values._dt,
+    "dt": Values._step_length,
     "start": Values.first_step,
     "end": Values._end,
     "table": Values._table,

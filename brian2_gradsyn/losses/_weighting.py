@@ -17,7 +17,7 @@ from brian2 import (
 )
 
 from .._compiler.reading.probes import TRIAL_END, TRIAL_START, Probe, Trace
-from .._inputs.timing import WINDOW_START, WINDOW_STOP, Span
+from .._inputs.timing import WEIGHT, WINDOW_START, WINDOW_STOP, Span
 from .._inputs.units import in_si_units
 from .._runtime.trials import Measurement
 
@@ -49,8 +49,8 @@ class Weighting:
         self.constants: dict[str, Any] = {TRIAL_START: 0 * second, TRIAL_END: 0 * second}
         self.constants |= {WINDOW_START: self.start * second, WINDOW_STOP: self.stop * second}
         if isinstance(weight, TimedArray):
-            self.constants["_time_weight"] = weight
-            weight = "_time_weight(t)" if weight.values.ndim == 1 else "_time_weight(t, i)"
+            self.constants[WEIGHT] = weight
+            weight = f"{WEIGHT}(t)" if weight.values.ndim == 1 else f"{WEIGHT}(t, i)"
         if not isinstance(weight, str | None):
             raise TypeError(
                 f"weight is an expression such as 'exp(-t/tau)', or a TimedArray, not "

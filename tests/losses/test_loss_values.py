@@ -22,6 +22,8 @@ from brian2_gradsyn.losses import (
     VanRossumLoss,
 )
 
+# The network has run, and one weight counts from t = 0 on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The weight of a loss starts before")
 # The references are in ms and mV.
 DT, START, DURATIONS = 0.1, 2.0, np.array([60.0, 45.0])
 WINDOW = 7.0, 55.0
