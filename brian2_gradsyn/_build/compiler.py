@@ -1,5 +1,6 @@
 """Find a C++ compiler, and turn one source file into a shared library with it."""
 
+import hashlib
 import os
 import platform
 import shlex
@@ -7,6 +8,8 @@ import shutil
 import signal
 import subprocess
 import sys
+import tempfile
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
@@ -43,6 +46,8 @@ _FORBIDDEN_FLAGS = frozenset(
         "-mdaz-ftz",
     }
 )
+_INCLUDING_FLAGS = ("-I", "-i", "--include", "--imacros", "-Wp,", "@")
+_INCLUDING_VARIABLES = ("CPATH", "CPLUS_INCLUDE_PATH")
 # The lines of /proc/cpuinfo that decide what -march=native means on x86, ARM, POWER and RISC-V.
 _CPU_FIELDS = frozenset(
     {"vendor_id", "cpu family", "model", "flags", "CPU implementer", "CPU part", "Features", "cpu", "isa"}
@@ -76,12 +81,33 @@ class Compiler:
 
     def compile(self, source: Path, library: Path, exact: bool) -> None:
         """Compile and link `source`. With `exact`, no product and sum are fused into one rounding."""
-        source, library = source.absolute(), library.absolute()
+        self._produce(source.absolute(), library.absolute(), exact)
+
+    @property
+    def may_read_other_files(self) -> bool:
+        """Whether flags or the environment add files to a source, or choose the headers that it finds."""
+        words = self.command[1:] + self.extra_flags
+        return any(word.startswith(_INCLUDING_FLAGS) for word in words) or any(
+            os.environ.get(name) for name in _INCLUDING_VARIABLES
+        )
+
+    def fingerprint(self, files: Mapping[str, str], main: str, exact: bool) -> str:
+        """A digest of the file `main` with all that it includes, directly or not."""
+        with tempfile.TemporaryDirectory(prefix="brian2_gradsyn-") as name:
+            folder = Path(name).absolute()
+            for file, text in files.items():
+                (folder / file).write_text(text, "utf-8")
+            self._produce(folder / main, folder / "expanded", exact, "-E", "-P")
+            # __FILE__, as in an assertion, spells the folder.
+            expanded = (folder / "expanded").read_bytes().replace(os.fsencode(folder), b"")
+        return hashlib.sha256(expanded).hexdigest()
+
+    def _produce(self, source: Path, target: Path, exact: bool, *stage: str) -> None:
         flags = self._flags(_accepted(self.command, self._optional_flags()), exact)
-        command = [*self.command, *flags, f"-I{source.parent}", str(source), "-o", str(library)]
+        command = [*self.command, *flags, *stage, f"-I{source.parent}", str(source), "-o", str(target)]
         # A killed compiler leaves its temporary files behind, so keep them where the cache tidies up.
-        status, output = _run(command, TMPDIR=str(library.parent))
-        if status != 0 or not library.is_file():
+        status, output = _run(command, TMPDIR=str(target.parent))
+        if status != 0 or not target.is_file():
             raise BuildError(
                 f"The generated code could not be compiled: {self._cause(status, output)}\n"
                 f"Compiler: {self.version}\nCommand: {shlex.join(command)}\n{_shorten(output)}"

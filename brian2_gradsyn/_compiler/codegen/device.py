@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import re
+import uuid
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +14,13 @@ from brian2.devices.cpp_standalone.device import CPPStandaloneDevice, CPPWriter
 from ..._brian import internals
 from ..._build.cache import LIBRARY_NAME, Library, cached_library
 from ..._build.compiler import find_compiler
+from ...errors import BuildError
 from .generator import Generator
 
 MAIN_FILE = "model.cpp"
+_INCLUDE = re.compile(r"#\s*include\w*\s*(.*\S)")
+#: What the template of the main file includes beside our own headers.
+_STANDARD_HEADERS = {"<algorithm>", "<cmath>"}
 
 
 @dataclass(frozen=True)
@@ -24,10 +30,30 @@ class Project:
     files: tuple[tuple[str, str], ...]
     #: Whether arithmetic must round as it is written.
     exact: bool
+    #: A user's header can change, so no two projects with one are equal. A worker keeps kernels by project.
+    stamp: uuid.UUID | None = field(init=False)
+
+    def __post_init__(self) -> None:
+        ours = _STANDARD_HEADERS | {f'"{name}"' for name, _ in self.files}
+        included = set(_INCLUDE.findall(dict(self.files)[MAIN_FILE]))
+        object.__setattr__(self, "stamp", None if included <= ours else uuid.uuid4())
 
     def load(self) -> Library:
-        key = repr((self.files, find_compiler().identity(self.exact)))
-        return cached_library(key, lambda folder: GradientDevice().build(self, folder))
+        key = self._key()
+
+        def build(folder: Path) -> None:
+            GradientDevice().build(self, folder)
+            if self._key() != key:
+                raise BuildError("A header was changed while the model was being compiled. Try again.")
+
+        return cached_library(key, build)
+
+    def _key(self) -> str:
+        compiler = find_compiler()
+        key = repr((self.files, compiler.identity(self.exact)))
+        if self.stamp or compiler.may_read_other_files:
+            key += compiler.fingerprint(dict(self.files), MAIN_FILE, self.exact)
+        return key
 
 
 class GradientCodeObject(CPPStandaloneCodeObject):
