@@ -16,7 +16,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ._compiler.reading.description import view_name
 from ._inputs.units import in_si_units
-from ._runtime.results import Record
+from ._runtime.records import Record, checked_trial
 from .check import GradientCheck
 from .model import DifferentiableNetwork
 
@@ -132,7 +132,8 @@ def plot_outputs(
         The rows of the recording to draw. By default, all.
     """
     ax, values, times = _axes(ax), getattr(traces, variable), np.asarray(traces.t) * 1e3
-    values = values[_trial(trial, len(values))] if isinstance(traces, Record) else values
+    values = values[checked_trial(trial, len(values))] if isinstance(traces, Record) else values
+    values = values[None] if values.ndim == 1 else values  # one neuron's record, or a rate
     rows = np.atleast_1d(np.arange(len(values))[slice(None) if neurons is None else neurons])
     size, unit = _unit(values[rows])
     if target is not None:
@@ -250,7 +251,9 @@ def plot_gated_and_hard(
         size, unit = _unit(getattr(hard, name))
         for record, label, style in ((gated, "gated", "C0-"), (hard, "hard", "k--")):
             values = getattr(record, f"{name}_")
-            lines = ax.plot(record.t_ * 1e3, values[_trial(trial, len(values))].T / size, style, linewidth=1)
+            lines = ax.plot(
+                record.t_ * 1e3, values[checked_trial(trial, len(values))].T / size, style, linewidth=1
+            )
             plt.setp(lines[:1], label=label)
         ax.set(xlabel=_TIME, ylabel=_label(name, unit))
     ax.legend(**_ABOVE)
@@ -282,16 +285,10 @@ def _unit(values: Any) -> tuple[float, str]:
     return 1.0, str(dim)
 
 
-def _trial(trial: Any, count: int) -> int:
-    if not isinstance(trial, int | np.integer) or not 0 <= trial < count:
-        raise IndexError(f"There is no trial {trial!r}: the result has {count}.")
-    return int(trial)
-
-
 def _spikes(spikes: Any, trial: int) -> tuple[np.ndarray, np.ndarray]:
     """Indices, and times in ms."""
     if isinstance(spikes, Record) and hasattr(spikes, "count"):
-        chosen = spikes.trial == _trial(trial, len(spikes.count))
+        chosen = spikes.trial == checked_trial(trial, len(spikes.count))
         return spikes.i[chosen], spikes.t_[chosen] * 1e3
     if isinstance(spikes, b2.EventMonitor):
         spikes = spikes.i, spikes.t

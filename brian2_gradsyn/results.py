@@ -2,6 +2,7 @@
 
 from ._equations import Equations
 from ._parameters.parameter import Gradient, Parameter
-from ._runtime.results import Record, Result
+from ._runtime.records import Record
+from ._runtime.results import Result
 
 __all__ = ["Equations", "Gradient", "Parameter", "Record", "Result"]

@@ -55,6 +55,12 @@ def test_stock_monitors_are_drawn_too(built, ax, monkeypatch):
     np.testing.assert_allclose(ax.lines[4].get_ydata(), built.trace.v[1] / mV)
 
 
+def test_one_neuron_of_a_record_is_drawn(built, ax):
+    record = built.model.run(DURATION, built.batch)[built.trace]
+    (line,) = plots.plot_outputs(record[1], "v", ax, trial=1).lines
+    np.testing.assert_allclose(line.get_ydata(), record.v[1, 1] / mV)
+
+
 def test_outputs_and_targets_share_a_unit(built, ax):
     record = built.model.run(DURATION, built.batch)[built.trace]
     plots.plot_outputs(record, "v", ax, trial=1, target=[[1, 2], [3, 4]] * mV)

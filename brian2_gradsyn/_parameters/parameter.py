@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -156,8 +157,17 @@ def make_parameters(trainable: Any, scope: Scope) -> tuple[Parameter, ...]:
                 raise ValueError(
                     f"trainable holds the same values twice, as {other.name} and {parameter.name}."
                 )
+        parameter.name = _unused_name(parameter, {other.name for other in parameters})
         parameters.append(parameter)
     return tuple(parameters)
+
+
+def _unused_name(parameter: Parameter, taken: set[str]) -> str:
+    """Brian2 gives a new slice the name of one that is gone. Number it as if that one had been kept."""
+    if parameter.name not in taken or not isinstance(parameter, VariableParameter):
+        return parameter.name
+    names = (re.sub(r"_subgroup(_\d+)?\.", f"_subgroup_{k + 1}.", parameter.name) for k in range(len(taken)))
+    return next((name for name in names if name not in taken), parameter.name)
 
 
 def attach(parameters: Sequence[Parameter], network: Network, description: Description) -> None:
@@ -192,25 +202,56 @@ def find_parameter(parameters: Sequence[Parameter], key: Any) -> Parameter:
             )
             if ours is theirs or np.array_equal(ours, theirs):
                 return parameter
-    name, known = view_name(key) if isinstance(key, VariableView) else str(key), [p.name for p in parameters]
+    raise _not_trainable(key, [parameter.name for parameter in parameters])
+
+
+def _not_trainable(key: Any, known: list[str]) -> KeyError:
+    name = view_name(key) if isinstance(key, VariableView) else str(key)
     hint = did_you_mean(name, known, quote="") or f" It trains {known}."
-    raise KeyError(f"{name} is not trainable in this model.{hint}")
+    return KeyError(f"{name} is not trainable in this model.{hint}")
+
+
+def _place(key: Any) -> Any:
+    """Tell entries of ``trainable`` apart without holding on to them. A slice's name does not."""
+    if not isinstance(key, VariableView):
+        return key.name if isinstance(key, Parameter) else str(key)
+    indices = internals.view_indices(key)
+    return view_name(key) if indices is None else (key.variable.owner.name, key.name, indices.tobytes())
 
 
 class Gradient(Mapping[Any, Any]):
-    """The gradient by each entry of ``trainable``, shaped like its values, in loss units per its unit."""
+    """The gradient by each entry of ``trainable``, shaped like its values, in loss units per its unit.
+
+    A pickled copy leaves the network behind, and has the parameters' names as its keys.
+    """
 
     def __init__(self, values: Mapping[Parameter, np.ndarray], loss_dim: Any) -> None:
-        self._values = {parameter: with_units(x, loss_dim / parameter.dim) for parameter, x in values.items()}
+        self._parameters: list[Parameter] | None = list(values)
+        self._names = [parameter.name for parameter in values]
+        self._places = [_place(parameter.key) for parameter in values]
+        self._values = [with_units(x, loss_dim / parameter.dim) for parameter, x in values.items()]
 
     def __getitem__(self, key: Any) -> Any:
-        return self._values[find_parameter(list(self._values), key)]
+        if self._parameters is not None:
+            return self._values[self._parameters.index(find_parameter(self._parameters, key))]
+        place = _place(key)
+        for known in (self._names, self._places):
+            if place in known:
+                return self._values[known.index(place)]
+        raise _not_trainable(key, self._names)
 
     def __iter__(self) -> Iterator[Any]:
-        return (parameter.key for parameter in self._values)
+        return iter(self._names if self._parameters is None else [each.key for each in self._parameters])
 
     def __len__(self) -> int:
         return len(self._values)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_parameters": None}
+
+    def __copy__(self) -> Gradient:
+        return self
+
     def __repr__(self) -> str:
-        return f"Gradient({', '.join(f'{p.name}: {np.shape(x)}' for p, x in self._values.items())})"
+        shapes = (f"{name}: {np.shape(x)}" for name, x in zip(self._names, self._values, strict=True))
+        return f"Gradient({', '.join(shapes)})"

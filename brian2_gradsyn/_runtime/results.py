@@ -8,55 +8,43 @@ from typing import Any
 import brian2 as b2
 import numpy as np
 
-from .._compiler.reading.description import label
 from .._compiler.reading.probes import Probe, Spikes, Trace
-from .._parameters.parameter import with_units
+from .records import EventRecord, RateRecord, Record, StateRecord
 from .trials import Measurement
 
 
-class Record:
-    """One monitor's values, under the monitor's own names. As in Brian2, ``v_`` is ``v`` without units."""
-
-    def __init__(self, monitor: Any, values: Mapping[str, tuple[np.ndarray, Any]]) -> None:
-        self._label, self._values = label(monitor), dict(values)
-
-    def __getattr__(self, name: str) -> Any:
-        values = self.__dict__.get("_values", {})
-        if name in values:
-            return with_units(*values[name])
-        if name.endswith("_") and name[:-1] in values:
-            return values[name[:-1]][0]
-        raise AttributeError(
-            f"The record of {self.__dict__.get('_label')} has {sorted(values)}, but no '{name}'."
-        )
-
-    def __dir__(self) -> list[str]:
-        return sorted(self._values)
-
-    def __repr__(self) -> str:
-        return f"<Record of {self._label}: {', '.join(self._values)}>"
-
-
 class Result(Mapping[Any, Record]):
-    """The record of each monitor in the network, by the monitor or its name."""
+    """The record of each monitor in the network, by the monitor or its name.
 
-    def __init__(self, records: Sequence[tuple[Any, Record]]) -> None:
-        self._records = list(records)
+    A pickled copy leaves the network behind, and has the monitors' names as its keys.
+    """
+
+    def __init__(self, records: Mapping[Any, Record]) -> None:
+        self._monitors: list[Any] | None = list(records)
+        self._records = {monitor.name: record for monitor, record in records.items()}
 
     def __getitem__(self, key: Any) -> Record:
-        for monitor, record in self._records:
-            if key is monitor or (isinstance(key, str) and key == monitor.name):
-                return record
-        raise KeyError(f"{getattr(key, 'name', key)!r} is not an active monitor of the network.")
+        name = getattr(key, "name", key)
+        # Another network's monitor may have the name of one of ours.
+        ours = isinstance(key, str) or self._monitors is None or any(key is m for m in self._monitors)
+        if not (ours and isinstance(name, str) and name in self._records):
+            raise KeyError(f"{name!r} is not an active monitor of the network.")
+        return self._records[name]
 
     def __iter__(self) -> Iterator[Any]:
-        return (monitor for monitor, _ in self._records)
+        return iter(self._records if self._monitors is None else self._monitors)
 
     def __len__(self) -> int:
         return len(self._records)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_monitors": None}
+
+    def __copy__(self) -> Result:
+        return self
+
     def __repr__(self) -> str:
-        return f"<Result of {[monitor.name for monitor in self]}>"
+        return f"<Result of {list(self._records)}>"
 
 
 def monitor_probes(network: b2.Network) -> list[Probe]:
@@ -70,22 +58,22 @@ def monitor_probes(network: b2.Network) -> list[Probe]:
 
 
 def make_result(probes: Sequence[Any], measured: Sequence[Mapping[str, Measurement]]) -> Result:
-    values: dict[Any, dict[str, tuple[np.ndarray, Any]]] = {}
-    for probe, outputs in zip(probes, measured, strict=True):
-        found = values.setdefault(probe.monitor, {})
-        if isinstance(probe, Trace):
-            found |= {
-                probe.expression: (_series(outputs["value"]), outputs["value"].dim),
-                "t": _times(outputs["value"]),
-            }
-        elif "rate" in outputs and isinstance(probe.monitor, b2.PopulationRateMonitor):
-            found |= {
-                "rate": (_series(outputs["rate"])[:, 0], outputs["rate"].dim),
-                "t": _times(outputs["rate"]),
-            }
-        else:
-            found |= _events(outputs)
-    return Result([(monitor, Record(monitor, found)) for monitor, found in values.items()])
+    outputs: dict[Any, dict[str, Measurement]] = {}
+    for probe, found in zip(probes, measured, strict=True):
+        named = {probe.expression: found["value"]} if isinstance(probe, Trace) else found
+        outputs.setdefault(probe.monitor, {}).update(named)
+    return Result({monitor: _record(monitor, found) for monitor, found in outputs.items()})
+
+
+def _record(monitor: Any, outputs: Mapping[str, Measurement]) -> Record:
+    if isinstance(monitor, b2.StateMonitor):
+        traces = {name: (_series(each), each.dim) for name, each in outputs.items()}
+        return StateRecord(monitor, traces | {"t": _times(next(iter(outputs.values())))})
+    if isinstance(monitor, b2.PopulationRateMonitor):
+        rate = outputs["rate"]
+        values = {"rate": (_series(rate)[:, 0], rate.dim), "t": _times(rate)}
+        return RateRecord(monitor, values, rate.dt, rate.steps)
+    return _events(monitor, outputs)
 
 
 def _series(measurement: Measurement) -> np.ndarray:
@@ -101,13 +89,12 @@ def _times(measurement: Measurement) -> tuple[np.ndarray, Any]:
     return (first + np.arange(measurement.values.shape[1])) * measurement.dt, b2.second.dim
 
 
-def _events(outputs: Mapping[str, Measurement]) -> dict[str, tuple[np.ndarray, Any]]:
-    one, count = b2.get_dimensions(1), outputs["count"].values.astype(int)
-    found = {"count": (count, one), "num_spikes": (np.array(count.sum()), one)}
-    if "_listed" in outputs:
-        listed = np.arange(outputs["i"].values.shape[1]) < outputs["_listed"].values
-        found |= {
-            name: (m.values[listed], m.dim) for name, m in outputs.items() if name not in ("count", "_listed")
-        }
-        found["trial"] = np.nonzero(listed)[0], one
-    return found
+def _events(monitor: Any, outputs: Mapping[str, Measurement]) -> EventRecord:
+    found = {"count": (outputs["count"].values.astype(int), b2.get_dimensions(1))}
+    if "_listed" not in outputs:
+        return EventRecord(monitor, found, None)
+    listed = np.arange(outputs["i"].values.shape[1]) < outputs["_listed"].values
+    found |= {
+        name: (m.values[listed], m.dim) for name, m in outputs.items() if name not in ("count", "_listed")
+    }
+    return EventRecord(monitor, found, np.nonzero(listed)[0])
