@@ -1,23 +1,18 @@
 """Files that hold trainable values by name: saved parameters, and training checkpoints.
 
-A file is an npz archive without pickles. Its entry ``manifest`` is JSON: the format, its version, and for
-each parameter the name, the exponents of its SI base units, and a digest of the connections if it has one
+A file is a sealed npz archive without pickles. Its entry ``manifest`` is JSON: the format, its version, and
+for each parameter the name, the exponents of its SI base units, and a digest of the connections if it has one
 value per synapse. Each entry ``values/<name>`` is a float64 array in SI base units. A format may add to both.
 """
 
 import hashlib
 import json
-import os
 import re
-import uuid
-import zipfile
-import zlib
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from brian2 import DimensionMismatchError, Synapses
@@ -25,6 +20,7 @@ from brian2.units.fundamentalunits import Dimension, get_or_create_dimension
 
 from .._brian.internals import connections
 from .parameter import Parameter
+from .storage import read_arrays, replacing, sealed
 
 _AUTOMATIC_NUMBER = re.compile(r"(^(?:neurongroup|synapses|poissongroup)|_subgroup)_\d+(?=[._])")
 
@@ -56,22 +52,6 @@ class Contents:
     entries: list[Entry]
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """Open a file beside ``path`` that takes its place once it is complete."""
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write '{path}': there is no folder '{path.parent}'.")
-    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
 def write_archive(
     path: Path,
     kind: Format,
@@ -93,12 +73,12 @@ def write_archive(
     )
     whole: dict[str, Any] = {**(arrays or {}), **{f"values/{e.name}": e.values for e in entries}}
     with replacing(path) as file:
-        np.savez(file, manifest=text, **whole)
+        file.write(sealed({"manifest": text, **whole}))
 
 
 def read_archive(path: Path, kind: Format, parameters: Sequence[Parameter]) -> Contents:
     """Read a file, and check that it is whole and belongs to these parameters. This sets nothing."""
-    arrays = _arrays(path)
+    arrays = read_arrays(path)
     try:
         manifest = json.loads(str(arrays["manifest"]))
         if manifest["format"] != kind.name:
@@ -140,15 +120,6 @@ def _entry(parameter: Parameter) -> Entry:
     if variable is not None and isinstance(variable.owner, Synapses) and not variable.scalar:
         digest = hashlib.sha256(np.array(connections(variable.owner), dtype="<i4").tobytes()).hexdigest()
     return Entry(parameter.name, parameter.dim, digest, parameter.get())
-
-
-def _arrays(path: Path) -> dict[str, np.ndarray]:
-    with path.open("rb") as file:
-        try:
-            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-                return dict(archive)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as error:
-            raise ValueError(f"'{path}' is truncated, damaged or not an npz file ({error}).") from error
 
 
 def _saved_entry(listed: dict[str, Any], arrays: dict[str, np.ndarray]) -> Entry:

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from brian2 import Hz, Network, NeuronGroup, SpikeMonitor, StateMonitor, Synapses, ms, mV, nS, pA, pF
 from brian2.units.fundamentalunits import get_or_create_dimension
+from exported import assert_rebuilds, assert_same, rebuilt, recordings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -31,22 +32,6 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
-def recordings(network):
-    monitors = (StateMonitor, b2.EventMonitor, b2.PopulationRateMonitor)
-    return {
-        f"{monitor.name}.{name}": values
-        for monitor in network.sorted_objects
-        if isinstance(monitor, monitors)
-        for name, values in monitor.get_states(units=False).items()
-    }
-
-
-def assert_same(found, expected, rtol=0.0):
-    assert set(found) == set(expected)
-    for name, values in expected.items():
-        np.testing.assert_allclose(found[name], values, rtol=rtol, atol=rtol * 1e-15, err_msg=name)
-
-
 def run_elsewhere(script, *options):
     out = script.parent / "recordings.npz"
     command = [sys.executable, "-c", WITHOUT_US, script, "--out", out, *options]
@@ -54,19 +39,6 @@ def run_elsewhere(script, *options):
     assert done.returncode == 0, done.stderr
     with np.load(out) as archive:
         return dict(archive)
-
-
-def rebuilt(network, folder, namespace=None):
-    return runpy.run_path(str(write_script(network, folder, namespace=namespace or {})))["build"]()
-
-
-def assert_rebuilds(network, folder, namespace=None, duration=10 * ms):
-    copy = rebuilt(network, folder, namespace)
-    for each, names in ((network, namespace or {}), (copy, {})):
-        b2.seed(3)
-        each.run(duration, namespace=names)
-    assert_same(recordings(copy), recordings(network))
-    return recordings(copy)
 
 
 def circuit():
@@ -162,6 +134,25 @@ def linked_variables():
     return [cells, other, part, reader, synapses, *watch, *monitors, *more]
 
 
+def links_to_subexpressions():
+    extra = "double = 2*v + i/N : 1\nnested = double**2 + ms/tau_trace : 1\nhigh = v > 0.5 : boolean"
+    (twin, *_), (cells, *monitors) = tonic(5, extra), tonic(5, extra)
+    cells.v, first, part, single = "i/5", cells[:2], cells[1:3], cells[3:4]
+    poisson = b2.PoissonGroup(2, "(i + t/ms)*Hz")
+    links = {
+        "sliced": b2.linked_var(part, "double"),
+        "deep": b2.linked_var(part, "nested"),
+        "turned": b2.linked_var(first, "nested", index=[1, 0]),
+        "lone": b2.linked_var(single, "double"),
+        "number": b2.linked_var(cells, "i", index=[4, 2]),
+    }
+    reader = NeuronGroup(2, "".join(f"{name} : 1 (linked)\n" for name in links) + "fast : Hz (linked)")
+    for name, link in (links | {"fast": b2.linked_var(poisson, "rates")}).items():
+        setattr(reader, name, link)
+    watch = StateMonitor(reader, [*links, "fast"], record=True)
+    return [twin, cells, first, part, single, poisson, reader, watch, *monitors]
+
+
 def randomness():
     cells, *monitors = tonic(4, "dn/dt = -n/ms + xi_a/sqrt(ms) : 1\nr = rand() : 1 (constant over dt)")
     fixed, varying = b2.PoissonGroup(3, [1, 2, 3] * b2.kHz), b2.PoissonGroup(2, "(1 + sin(t/tau_trace))*kHz")
@@ -204,7 +195,15 @@ def synapses_onto_synapses():
 
 
 @pytest.mark.parametrize(
-    "objects", [plastic_synapses, linked_variables, randomness, clocks_and_schedules, synapses_onto_synapses]
+    "objects",
+    [
+        plastic_synapses,
+        linked_variables,
+        links_to_subexpressions,
+        randomness,
+        clocks_and_schedules,
+        synapses_onto_synapses,
+    ],
 )
 def test_each_feature_comes_back_bit_for_bit(tmp_path, objects):
     network = Network(objects())
@@ -220,6 +219,19 @@ def test_the_papers_network_comes_back(tmp_path):
     built = paper_network(NIF, U=U, O=O, W_f=W_f, lower_threshold=-1, noise=0.1, monitors=True)
     built.namespace["stimulus"] = b2.TimedArray(rng.normal(size=(4, 2)), dt=5 * ms)
     assert assert_rebuilds(built.network, tmp_path, duration=20 * ms)["spikes.N"] > 3
+
+
+@pytest.mark.parametrize(
+    "value",
+    [True, False, 3, np.int8(3), np.uint64(3), 2**40, 3.0, np.float32(0.1), np.array(2)],
+    ids=repr,
+)
+def test_a_constant_keeps_its_type(tmp_path, value):
+    use = "c and v > 1" if np.asarray(value).dtype == bool else "v > 1 + (7 // c)/70"
+    network = Network(tonic(threshold=use, name="cells"))
+    found = rebuilt(network, tmp_path, {"c": value})["cells"].namespace["c"]
+    assert np.asarray(found).dtype == np.asarray(value).dtype
+    assert_rebuilds(network, tmp_path, {"c": value}, 2 * ms)
 
 
 def test_external_names_are_the_callers_by_default(tmp_path):
@@ -275,7 +287,7 @@ def test_the_script_imports_only_brian2_numpy_and_the_standard_library(tmp_path)
     tree = ast.parse(write_script(network, tmp_path, namespace=namespace).read_text())
     modules = {node.module for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)}
     modules |= {node.names[0].name for node in ast.walk(tree) if isinstance(node, ast.Import)}
-    assert modules == {"argparse", "pathlib", "numpy", "brian2"}
+    assert modules == {"argparse", "hashlib", "pathlib", "numpy", "brian2"}
 
 
 def test_a_data_file_from_another_export_is_noticed(tmp_path):
@@ -285,6 +297,17 @@ def test_a_data_file_from_another_export_is_noticed(tmp_path):
         script = write_script(Network(cells), tmp_path, name=name)
     (tmp_path / "old.npz").replace(tmp_path / "new.npz")
     with pytest.raises(ValueError, match="not written together"):
+        runpy.run_path(str(script))["build"]()
+
+
+def test_a_damaged_data_file_is_noticed(tmp_path):
+    cells, *_ = tonic(2000)
+    cells.v = "i"
+    script = write_script(Network(cells), tmp_path)
+    data = bytearray(script.with_suffix(".npz").read_bytes())
+    data[data.index(b"NUMPY") + 7] ^= 16  # the length of the array's header
+    script.with_suffix(".npz").write_bytes(data)
+    with pytest.raises(ValueError, match="damaged"):
         runpy.run_path(str(script))["build"]()
 
 

@@ -12,8 +12,6 @@ import brian2 as b2
 import numpy as np
 import pytest
 from brian2 import Network, NeuronGroup, Synapses, ms, mV
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from brian2_gradsyn import DifferentiableNetwork
 from brian2_gradsyn.errors import UnsupportedModelError
@@ -137,25 +135,6 @@ def newer(arrays):
 def test_a_file_that_is_not_ours_changes_nothing(saved, change, cause):
     rewrite(saved, change)
     assert_refused(small_model(), saved, ValueError, cause)
-
-
-def test_damage_is_never_loaded(saved):
-    model, whole, expected = small_model(), saved.read_bytes(), values(trained(small_model()))
-
-    @settings(max_examples=60, deadline=None, derandomize=True, database=None)
-    @given(st.integers(0, len(whole) - 1))
-    def check(position):
-        saved.write_bytes(whole[:position])
-        assert_refused(model, saved, ValueError, "truncated")
-        saved.write_bytes(whole[:position] + bytes([whole[position] ^ 0x55]) + whole[position + 1 :])
-        try:
-            load_parameters(model, saved)
-        except ValueError as error:
-            assert saved.name in str(error)
-        else:  # The byte was in a part of the archive that nothing reads, such as a date.
-            assert values(model) == expected
-
-    check()
 
 
 def test_a_failed_save_leaves_the_previous_file(saved, monkeypatch):

@@ -8,7 +8,6 @@ from brian2 import (
     CodeRunner,
     Network,
     PoissonInput,
-    Quantity,
     Subgroup,
     TimedArray,
     second,
@@ -19,7 +18,7 @@ from ..._compiler.reading.description import label
 from ...errors import UnsupportedModelError
 from .._objects import resolve
 from .listing import Listing
-from .literals import call, mapping, scalar
+from .literals import call, constant, mapping, scalar
 from .strings import external_names
 
 Writer = Callable[["Draft", Any], None]
@@ -83,7 +82,7 @@ class Draft:
     def _external(self, group: Any, name: str) -> str:
         value = resolve(group, name, self.namespace)
         if isinstance(value, Constant):
-            return scalar(value.value if value.dim.is_dimensionless else Quantity(value.value, dim=value.dim))
+            return constant(value)
         if isinstance(value, TimedArray):
             if value.id not in self.sources:
                 self._timed_array(value, name)

@@ -127,7 +127,7 @@ def write_links(draft: Draft, groups: list[Any]) -> None:
         )
     )
     for group, name, owner, original in found:
-        index = link_index(group, name)
+        index = link_index(group, name, owner)
         if isinstance(index, np.ndarray):
             given: str | None = draft.out.array(f"{group.name}.{name}.index", index)
         else:

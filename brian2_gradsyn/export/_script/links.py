@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from brian2 import Synapses
 from brian2.core.variables import Subexpression
+from brian2.utils.stringtools import word_substitute
 
 from ..._brian import internals
 from ..._compiler.reading.description import label
@@ -19,31 +20,38 @@ def link_source(group: Any, name: str, candidates: Iterable[Any]) -> tuple[Any, 
     variable = group.variables[name]
     if not isinstance(variable, Subexpression):
         return variable.owner, variable.name
-    # Brian2 copies a linked subexpression, and keeps no trace of its owner but in the text.
+    # Brian2 copies a linked subexpression, renames its variables, and keeps no trace of where it was from.
+    meaning = _meaning(group, name)
     for owner in candidates:
-        if original := _original(group, name, owner):
-            return owner, original
+        for original in _own_subexpressions(owner):
+            if _meaning(owner, original) == meaning:
+                return owner, original
     raise UnsupportedModelError(
-        f"{label(group)}: {name!r} is linked to a subexpression of no object in the network. Add that object."
+        f"{label(group)}: {name!r} is linked to a subexpression that the equations of no object in the "
+        "network define. Add that object, or write the expression in its equations."
     )
 
 
-def _original(group: Any, name: str, owner: Any) -> str | None:
-    copy = group.variables[name]
-    expression = internals.linked_expression(group, name, owner)
-    for other_name, other in owner.variables.items():
-        if (
-            isinstance(other, Subexpression)
-            and other is not copy
-            and (other.expr, other.dim) == (expression, copy.dim)
-        ):
-            return other_name
-    return None
+def _own_subexpressions(owner: Any) -> list[str]:
+    # A PoissonGroup has no equations, but its rates may be an expression.
+    names = sorted(owner.equations.subexpr_names) if hasattr(owner, "equations") else ["rates"]
+    return [name for name in names if isinstance(owner.variables.get(name), Subexpression)]
 
 
-def link_index(group: Any, name: str) -> str | np.ndarray | None:
+def _meaning(group: Any, name: str) -> str:
+    """Spell a variable in a way that is the same under each of its names."""
+    variable = group.variables[name]
+    if not isinstance(variable, Subexpression):
+        return f"<{id(variable)}>"
+    inner = {each: _meaning(group, each) for each in variable.identifiers if each in group.variables}
+    return f"({word_substitute(variable.expr, inner)} : {variable.dim!r})"
+
+
+def link_index(group: Any, name: str, owner: Any) -> str | np.ndarray | None:
     """Return the ``index`` argument: the name of a variable, indices into the whole source, or nothing."""
     index = internals.index_of(group, name)
+    if index == 0 and not group.variables[name].scalar and len(owner) > 1 and not isinstance(group, Synapses):
+        return np.zeros(len(group), int)  # Brian2's reading of a link to a subgroup of one
     if not index:
         return None
     if not internals.is_internal(index):

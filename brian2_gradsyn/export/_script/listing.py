@@ -10,7 +10,17 @@ from brian2.units.fundamentalunits import DIMENSIONLESS, Dimension
 
 from .literals import is_plain_name, scalar, with_unit
 
-_RESERVED = {*dir(brian2), *dir(builtins), "data", "network", "EventClock", "candle", "DATA", "archive"}
+_RESERVED = {
+    *dir(brian2),
+    *dir(builtins),
+    "data",
+    "network",
+    "EventClock",
+    "candle",
+    "DATA",
+    "archive",
+    "hashlib",
+}
 
 
 class Listing:

@@ -5,6 +5,7 @@ from typing import Any
 
 import brian2
 import numpy as np
+from brian2.core.variables import Constant
 from brian2.units.fundamentalunits import Dimension, get_dimensions
 
 from ..._parameters.files import exponents
@@ -43,6 +44,17 @@ def scalar(value: Any) -> str:
         if short * scale == number:
             return f"{short!r} * {customary}"
     return with_unit(repr(number), dim)
+
+
+def constant(variable: Constant) -> str:
+    """Spell an external constant with its type, which Brian2 keeps apart from its value."""
+    dtype = np.dtype(variable.dtype)
+    if not variable.dim.is_dimensionless:
+        return scalar(brian2.Quantity(variable.value, dim=variable.dim))
+    if dtype.kind == "b":
+        return repr(bool(variable.value))
+    source = scalar(variable.value)
+    return source if dtype == np.dtype(type(variable.value)) else f"np.{dtype.name}({source})"
 
 
 def text(string: str) -> str:

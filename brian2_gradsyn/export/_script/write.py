@@ -13,7 +13,7 @@ import brian2
 import numpy as np
 from brian2 import Network, Quantity, check_units, second
 
-from ..._parameters.files import replacing
+from ..._parameters.storage import replacing, sealed
 from .._objects import Model, network_and_namespace
 from .literals import is_plain_name
 from .rebuild import rebuild
@@ -25,6 +25,7 @@ Run it with --help, or import it and call build().
 """
 
 import argparse
+import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -35,10 +36,10 @@ DATA = Path(__file__).with_suffix(".npz")
 
 def build():
     """Return the network, at time 0. Its objects are found by name: network["name"]."""
+    if hashlib.sha256(DATA.read_bytes()).hexdigest()[:32] != {digest!r}:
+        raise ValueError(f"{{DATA}} is damaged, or was not written together with this script.")
     with np.load(DATA) as archive:
         data = dict(archive)
-    if data.get("digest") != {digest!r}:
-        raise ValueError(f"{{DATA}} was not written together with this script.")
 
 {body}
     return network
@@ -120,7 +121,8 @@ def write_script(
             "and without the spikes that are still in transit.",
             stacklevel=2,
         )
-    body, digest = "\n".join(listing.lines).strip(), _digest(listing.arrays)
+    body, data = "\n".join(listing.lines).strip(), sealed(listing.arrays)
+    digest = hashlib.sha256(data).hexdigest()[:32]
     code = _TEMPLATE.format(
         imports=_imports(body), digest=digest, body=textwrap.indent(body, "    "), duration=duration_option
     )
@@ -128,7 +130,7 @@ def write_script(
     script.parent.mkdir(parents=True, exist_ok=True)
     with replacing(script) as code_file, replacing(script.with_suffix(".npz")) as data_file:
         code_file.write(code.encode())
-        np.savez(data_file, digest=digest, **listing.arrays)
+        data_file.write(data)
     return script
 
 
@@ -139,14 +141,6 @@ def _duration_option(duration: Quantity | None) -> str:
     if not 0 <= float(duration) < np.inf:
         raise ValueError(f"The duration must be finite and not negative, but is {duration}.")
     return f"default={float(duration)!r}"
-
-
-def _digest(arrays: dict[str, np.ndarray]) -> str:
-    """Tie the two files together, so that one left over from an earlier export is noticed."""
-    digest = hashlib.sha256()
-    for key, array in arrays.items():
-        digest.update(key.encode() + array.tobytes())
-    return digest.hexdigest()[:16]
 
 
 def _imports(body: str) -> str:
