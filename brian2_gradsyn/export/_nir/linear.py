@@ -92,10 +92,16 @@ class LinearNeurons:
     current_drive: np.ndarray
     threshold: np.ndarray | None
     reset: np.ndarray | None
+    #: Whether a voltage that equals the threshold spikes.
+    inclusive: bool
 
 
-def recognise(group: NeuronGroup, namespace: Mapping[str, Any]) -> LinearNeurons:
-    """Bring a group into the form of `LinearNeurons`, or refuse it."""
+def recognise(group: NeuronGroup, namespace: Mapping[str, Any], input_first: bool) -> LinearNeurons:
+    """Bring a group into the form of `LinearNeurons`, or refuse it.
+
+    With ``input_first``, spikes arrive before the state is updated, as in simulators that step a current and
+    then its voltage. Brian2's current is then a step ahead of theirs, and is measured from a step before.
+    """
     _check_features(group)
     reader = Reader(group, namespace)
     flows = {
@@ -104,18 +110,24 @@ def recognise(group: NeuronGroup, namespace: Mapping[str, Any]) -> LinearNeurons
     }
     v, current = _roles(group, flows)
     start = {x: group.variables[x.name].get_value().astype(float) for x in flows}
-    slopes, drive = _linearise(reader, v, flows, start)
-    zero = np.zeros(len(group))
-    gain = decay = current_drive = zero
+    gain = decay = current_drive = np.zeros(len(group))
     if current is not None:
         current_slopes, current_drive = _linearise(reader, current, flows, start)
-        gain, decay = slopes[current], -current_slopes[current]
+        decay, dt = -current_slopes[current], float(group.clock.dt_)
+        if input_first:
+            # A current that is gone within a step has no past.
+            kept = 1 - dt * decay
+            back = np.divide(dt * current_drive, kept, out=start[current].copy(), where=abs(kept) > 1e-6)
+            start[current], current_drive = start[current] - back, current_drive + decay * back
+    slopes, drive = _linearise(reader, v, flows, start)
+    gain = gain if current is None else slopes[current]
     threshold = reset = None
     if "spike" in group.events:
         threshold, reset = _threshold(reader, v) - start[v], _reset(reader, v) - start[v]
+    inclusive = threshold is not None and isinstance(reader.parse(group.events["spike"]), sympy.Ge | sympy.Le)
     current_name = None if current is None else current.name
     return LinearNeurons(
-        v.name, current_name, -slopes[v], gain, drive, decay, current_drive, threshold, reset
+        v.name, current_name, -slopes[v], gain, drive, decay, current_drive, threshold, reset, inclusive
     )
 
 

@@ -1,5 +1,6 @@
 """From a Brian2 network to a NIR graph."""
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -23,7 +24,9 @@ from ..._compiler.reading.description import label
 from ..._compiler.reading.symbols import MONITORS, whole
 from ...errors import UnsupportedModelError
 from .._objects import Model, behaves_as, network_and_namespace
+from . import stepping
 from .conventions import Conventions, conventions, import_nir
+from .flat_graph import FlatGraph
 from .linear import LinearNeurons, Reader, recognise, refuse
 
 _INPUTS = (SpikeGeneratorGroup, PoissonGroup)
@@ -67,11 +70,19 @@ def to_nir(
     ------
     UnsupportedModelError
         For anything that NIR cannot hold.
+
+    Warns
+    -----
+    UserWarning
+        If the network is stepped otherwise than NIR's usual simulators will step the graph.
     """
     network, namespace = network_and_namespace(source, namespace)
     graph = _Graph(conventions(dt, time_unit, spike_area))
     inputs, groups, synapses = _sort_objects(network)
-    neurons = {group.name: recognise(group, namespace) for group in groups}
+    neurons = {
+        group.name: recognise(group, namespace, stepping.takes_input_first(network, group, synapses))
+        for group in groups
+    }
     for group in inputs:
         graph.nodes[group.name] = graph.nir.Input(np.array([len(group)]))
     for group in groups:
@@ -83,7 +94,19 @@ def to_nir(
         if not any(group is member for member in groups):
             raise ValueError(f"An output must be a whole NeuronGroup of the network, but got {group!r}.")
         graph.chain(group.name, {f"{group.name}_output": graph.nir.Output(np.array([len(group)]))})
-    return graph.finish()
+    finished = graph.finish()
+    noted = stepping.describe(network, FlatGraph(finished).layers(), neurons, synapses)
+    finished.metadata["brian2_gradsyn"] |= noted
+    found = stepping.differences(noted, graph.units.dt, same_step=True, methods={})
+    if inclusive := [name for name, model in neurons.items() if model.inclusive]:
+        found.append(f"{inclusive} spike at the threshold, and not only above it")
+    if found:
+        warnings.warn(
+            "snnTorch, and from_nir by default, step a graph by Euler's method and layer after layer. They "
+            f"can give other spikes than this network, since {'; '.join(found)}.",
+            stacklevel=2,
+        )
+    return finished
 
 
 class _Graph:
