@@ -153,6 +153,14 @@ def links_to_subexpressions():
     return [twin, cells, first, part, single, poisson, reader, watch, *monitors]
 
 
+def links_that_read_links():
+    last, middle = NeuronGroup(4, "y : 1 (linked)"), NeuronGroup(4, "x : 1 (linked)\nq = x + i : 1")
+    first, *monitors = tonic(4, "double = 2*v : 1")
+    middle.x = b2.linked_var(first, "double")
+    last.y = b2.linked_var(middle, "q")
+    return [last, middle, first, StateMonitor(last, "y", record=True), *monitors]
+
+
 def randomness():
     cells, *monitors = tonic(4, "dn/dt = -n/ms + xi_a/sqrt(ms) : 1\nr = rand() : 1 (constant over dt)")
     fixed, varying = b2.PoissonGroup(3, [1, 2, 3] * b2.kHz), b2.PoissonGroup(2, "(1 + sin(t/tau_trace))*kHz")
@@ -200,6 +208,7 @@ def synapses_onto_synapses():
         plastic_synapses,
         linked_variables,
         links_to_subexpressions,
+        links_that_read_links,
         randomness,
         clocks_and_schedules,
         synapses_onto_synapses,
@@ -263,6 +272,26 @@ def test_names_that_python_or_the_script_uses_stay_text(tmp_path, name):
     cells, *monitors = tonic(name=name)
     cells.v = [0.1, 0.2, 0.3, 0.4]
     assert_rebuilds(Network(cells, *monitors), tmp_path, duration=2 * ms)
+
+
+@pytest.mark.filterwarnings("ignore:The network has run")
+def test_variables_may_have_the_names_of_brian2s_own_in_other_objects(tmp_path):
+    names = ["delay", "j", "N_incoming", "N_outgoing", "lastupdate", "lastspike"]
+    cells = NeuronGroup(2, "".join(f"{name} : 1\n" for name in names), name="cells")
+    cells.set_states(dict.fromkeys(names, [1, 2]))
+    network = Network(cells)
+    network.run(0.1 * ms, namespace={})
+    assert_same(rebuilt(network, tmp_path)["cells"].get_states(names), cells.get_states(names))
+
+
+def test_poisson_inputs_keep_their_order_whatever_their_numbers(tmp_path):
+    cells, *monitors = tonic()
+    kicks = [b2.PoissonInput(cells, "v", 10, 1 * b2.kHz, f"{k}e-3*v") for k in range(20)]
+    network = Network(cells, *monitors, kicks[8:])
+    found = run_elsewhere(write_script(network, tmp_path, duration=2 * ms), "--seed", "3")
+    b2.seed(3)
+    network.run(2 * ms, namespace={})
+    assert_same(found, recordings(network))
 
 
 @settings(max_examples=25, deadline=None, derandomize=True, database=None)

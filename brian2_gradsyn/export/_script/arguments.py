@@ -16,7 +16,8 @@ _STOCK_METHODS = (
     *("exact", "linear", "independent", "exponential_euler", "euler", "rk2", "rk4", "milstein", "heun"),
     *("gsl", "gsl_rk2", "gsl_rk4", "gsl_rkf45", "gsl_rkck", "gsl_rk8pd"),
 )
-_OWN_VARIABLES = {"N", "i", "j", "t", "dt", "t_in_timesteps", "N_incoming", "N_outgoing", "delay"}
+_OF_GROUPS = {"N", "i", "t", "dt", "t_in_timesteps"}
+_OF_SYNAPSES = _OF_GROUPS | {"j", "N_incoming", "N_outgoing", "delay"}
 
 
 def dtype_source(dtype: Any) -> str:
@@ -45,10 +46,11 @@ def stored_variables(group: NeuronGroup | Synapses) -> dict[str, Any]:
         {equation.varname for equation in equations(group)} | set(group.equations.names) | {"lastupdate"}
     )
     inherited = set(group.target.variables) if isinstance(group, Synapses) else set()
+    stock = _OF_SYNAPSES if isinstance(group, Synapses) else _OF_GROUPS
     stored = {}
     for name, variable in group.variables.items():
         is_noise = name.partition("_")[0] == "xi"
-        if is_internal(name) or is_noise or name.endswith(("_pre", "_post")) or name in _OWN_VARIABLES:
+        if is_internal(name) or is_noise or name.endswith(("_pre", "_post")) or name in stock:
             continue
         if name not in declared | inherited:
             raise UnsupportedModelError(

@@ -34,7 +34,6 @@ class Draft:
         self, network: Network, namespace: Mapping[str, Any], writer: Callable[[Any], Writer]
     ) -> None:
         self.network, self.namespace, self.writer = network, namespace, writer
-        # Shorter names first: poissoninput_2 was made before poissoninput_10, and gets its name the same way.
         self.objects = sorted(network.sorted_objects, key=lambda obj: (len(obj.name), obj.name))
         self.out = Listing()
         self.sources: dict[Any, str] = {}  # by Brian2's id, which a weak proxy shares with its object

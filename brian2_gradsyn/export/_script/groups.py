@@ -23,8 +23,9 @@ from .arguments import (
     string_or_scalar,
 )
 from .draft import Draft
-from .links import link_index, link_source
+from .links import link_index, link_source, nesting
 from .literals import attribute, call, is_plain_name, mapping, scalar, text
+from .strings import equations
 
 
 def write_neurons(draft: Draft, group: NeuronGroup) -> None:
@@ -120,12 +121,7 @@ def write_links(draft: Draft, groups: list[Any]) -> None:
         (group, name, *link_source(group, name, owners)) for group in groups for name in linked_names(group)
     ]
     # Subexpressions and synapses may read other links, so they are linked to last.
-    found.sort(
-        key=lambda link: (
-            isinstance(link[2], Synapses),
-            isinstance(link[0].variables[link[1]], Subexpression),
-        )
-    )
+    found.sort(key=lambda link: (isinstance(link[2], Synapses), nesting(link[0], link[1])))
     for group, name, owner, original in found:
         index = link_index(group, name, owner)
         if isinstance(index, np.ndarray):
@@ -156,9 +152,10 @@ def _group_arguments(draft: Draft, group: Any) -> dict[str, str | None]:
 
 
 def _state(draft: Draft, group: NeuronGroup | Synapses, name: str) -> None:
+    declared = {equation.varname for equation in equations(group)}
     for variable_name, variable in stored_variables(group).items():
         values = variable.get_value()
-        if variable_name in ("lastspike", "lastupdate"):
+        if variable_name in {"lastspike", "lastupdate"} - declared:
             values = values - draft.network.t_
         starts_at_zero = variable_name not in ("lastspike", "not_refractory")
         if not values.size or (starts_at_zero and not values.any()):

@@ -32,6 +32,16 @@ def link_source(group: Any, name: str, candidates: Iterable[Any]) -> tuple[Any, 
     )
 
 
+def nesting(group: Any, name: str) -> int:
+    """Return how many subexpressions deep a variable goes."""
+    variable = group.variables[name]
+    if not isinstance(variable, Subexpression):
+        return 0
+    return 1 + max(
+        (nesting(group, each) for each in variable.identifiers if each in group.variables), default=0
+    )
+
+
 def _own_subexpressions(owner: Any) -> list[str]:
     # A PoissonGroup has no equations, but its rates may be an expression.
     names = sorted(owner.equations.subexpr_names) if hasattr(owner, "equations") else ["rates"]

@@ -55,15 +55,22 @@ def rebuild(network: Network, namespace: Mapping[str, Any]) -> Listing:
     # A Synapses object sees only the linked variables that were set before it was made.
     groups.write_links(draft, [group for group in sources if isinstance(group, NeuronGroup)])
     for kind in (Synapses, PoissonInput, StateMonitor, EventMonitor, PopulationRateMonitor, BrianObject):
-        for obj in draft.objects:
-            if isinstance(obj, kind):
-                draft.refer(obj)
+        alike = [obj for obj in draft.objects if isinstance(obj, kind)]
+        for obj in _in_order_of_making(alike) if kind is PoissonInput else alike:
+            draft.refer(obj)
     _activity(draft)
     draft.out.add("")
     draft.out.add("network = " + call("Network", *draft.added))
     if network.schedule != _STOCK_SCHEDULE:
         draft.out.add(f"network.schedule = {[str(slot) for slot in network.schedule]!r}")
     return draft.out
+
+
+def _in_order_of_making(inputs: list[PoissonInput]) -> list[PoissonInput]:
+    """Brian2 numbers these as they are made, and runs them in the order of those numbers as text."""
+    numbers = sorted(range(len(inputs)), key=str)
+    by_number = dict(zip(numbers, sorted(inputs, key=lambda obj: obj.name), strict=True))
+    return [by_number[number] for number in range(len(inputs))]
 
 
 def _writer(obj: Any) -> Writer:
