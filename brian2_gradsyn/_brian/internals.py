@@ -75,8 +75,8 @@ def pathways(synapses: Any) -> list[Any]:
     return list(synapses._pathways)
 
 
-def connect_was_called(synapses: Any) -> bool:
-    return bool(synapses._connect_called)
+def is_connected(synapses: Any) -> bool:
+    return bool(len(synapses) or synapses._connect_called)
 
 
 def end_variable(synapses: Any, side: str) -> Any:

@@ -15,13 +15,14 @@ from typing import Any
 import sympy as sp
 
 from .._compiler.reading import description as read
+from .._compiler.reading.messages import not_too_deep
 from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate
 from .equations import Equation, Equations, Event, Section
 from .gated import Model
 from .symbols import Across, After, At, Name, OverTrial, Rate, SumOver, T, names, sum_over, time_derivative
 
-_H, _LOSS, _P_T = Name("", "H", 0), Name("", "l", 0), T.playing("adjoint")
+_P_T = T.playing("adjoint")
 _READING = (
     "The cost is C = integral(l), and dl/dx is the partial derivative of l, through any subexpressions. "
     "Go backwards in time. Jumps read the state from just before them."
@@ -38,6 +39,7 @@ _EDGE = (
 _NOISE = "The noise is held at its draw. Where it drives u, du/dt exists only for the discrete step."
 
 
+@not_too_deep("The adjoint equations cannot be printed")
 def adjoint_equations(step: Step, gate: Gate, widths: Mapping[read.Event, float]) -> Equations:
     """The arguments are those of `gated_equations`."""
     return _Adjoint(Model(step, gate, widths)).equations()
@@ -46,6 +48,10 @@ def adjoint_equations(step: Step, gate: Gate, widths: Mapping[read.Event, float]
 class _Adjoint:
     def __init__(self, model: Model) -> None:
         self.model = model
+        self.energy, self.loss = (
+            Name("", model.unused("H", "_total"), 0),
+            Name("", model.unused("l", "_loss"), 0),
+        )
         self.gates = {event.charge: event for event in model.jumps if event.charge}
         #: Trainable values that stay as they are. A trainable state variable has its start trained.
         self.parameters = [x for x in model.trainable if x not in (*model.states, *model.summed)]
@@ -139,8 +145,8 @@ class _Adjoint:
         terms = defaultdict(int, self.in_flight)
         for x in self.model.states:
             terms[x.group] += self._costate(x) * Rate(x) if x in self.model.flowing else 0
-        energy = _LOSS + sum(sum_over(sp.sympify(term), group, 0) for group, term in terms.items())
-        return Section("flow", "", "the Hamiltonian", [Equation(_H, energy)])
+        energy = self.loss + sum(sum_over(sp.sympify(term), group, 0) for group, term in terms.items())
+        return Section("flow", "", "the Hamiltonian", [Equation(self.energy, energy)])
 
     def _event(self, event: Event, jumps: list[Section]) -> Iterator[Section]:
         """The event's jumps are undone, the last one first, and then its moment moves."""
@@ -169,7 +175,7 @@ class _Adjoint:
 
     def _arrival(self, jump: Section, title: str) -> Section:
         assert jump.delay is not None
-        slope, gradient = _P_T + _H - After(_H), self._costate(jump.delay)
+        slope, gradient = _P_T + self.energy - After(self.energy), self._costate(jump.delay)
         equations = [Equation(gradient, gradient + slope)] * (jump.delay.home in self.varied)
         note = "This p_t is then added to the p_t of the event that sent the spike."
         equations.append(Equation(_P_T, slope))
@@ -182,7 +188,7 @@ class _Adjoint:
         if speed == 0:
             notes.append("Only a jump can set this event off, so it has no moment of its own.")
             return Section("moment", event.group, title, [], notes, event)
-        nu = (After(_H) - _H - _P_T) / speed
+        nu = (After(self.energy) - self.energy - _P_T) / speed
         equations = [
             Equation(self._costate(x), self._costate(x) + nu * slope)
             for x, slope in self._partials(event.distance)

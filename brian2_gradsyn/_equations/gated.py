@@ -17,6 +17,7 @@ from .._brian import internals
 from .._compiler.analysis.crossings import crossings
 from .._compiler.ir.expr import TRUE, Node
 from .._compiler.reading import description as read
+from .._compiler.reading.messages import not_too_deep
 from .._compiler.reading.symbols import Symbols
 from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate, X
@@ -32,6 +33,7 @@ _EDGE = (
 )
 
 
+@not_too_deep("The equations cannot be printed")
 def gated_equations(step: Step, gate: Gate, widths: Mapping[read.Event, float]) -> Equations:
     """An event whose entry in ``widths`` is 0 has no gate: all that it writes is a jump."""
     model = Model(step, gate, widths)
@@ -79,13 +81,20 @@ class Model:
         for jumps in self.jumps.values():
             jumps.sort(key=lambda jump: jump.delay is not None)
 
+    def unused(self, name: str, suffix: str) -> str:
+        """A name for a quantity of ours, which the user has not given to one of theirs."""
+        description = self.plan.description
+        taken = {name for group in description.groups for name in group.brian.variables}
+        taken |= {external.name for external in description.externals}
+        return self.unused(name + suffix, suffix) if name in taken else name
+
     def _notation(self, owner: Any, extra: Mapping[str, Any] | None = None) -> Notation:
         return Notation(self.symbols, owner, self._draws[owner.name], extra)
 
     def _with_definitions(self, owner: Any) -> Notation:
         """A reading in which the group's subexpressions stay names, since each gets an equation."""
         code = self._notation(owner)
-        own = [name for name, eq in getattr(owner, "equations", {}).items() if eq.type == SUBEXPRESSION]
+        own = [name for name, eq in vars(owner).get("equations", {}).items() if eq.type == SUBEXPRESSION]
         code.defined = [name for name in own if np.dtype(owner.variables[name].dtype).kind == "f"]
         return code
 
@@ -97,7 +106,7 @@ class Model:
         owner = group.brian
         code, flows = self._with_definitions(owner), self.flows[owner.name]
         moving = [owner.equations] if group in self.plan.updates else []
-        for equations in [*moving, *filter(None, [getattr(owner, "event_driven", None)])]:
+        for equations in [*moving, *filter(None, [vars(owner).get("event_driven")])]:
             for name in (name for name in equations if name in equations.diff_eq_names):
                 # Brian2 has already multiplied what is (unless refractory) by not_refractory.
                 x = code.variable(name)
@@ -129,7 +138,7 @@ class Model:
             condition = code.expression(owner.events[name]) & (code.name("not_refractory") if state else TRUE)
             event, notes = self._crossing(code, name, condition)
             if op.event in self.plan.zones and self.widths.get(op.event) != 0:
-                event = self._gated(event, owner)
+                event = self._gated(event)
             when = f"when {text(code.sympy(condition, 'bool'))}"
         self.events[op.event] = event
         start = Section(
@@ -141,11 +150,10 @@ class Model:
             start.equations += [Equation(free, sp.S.Zero), Equation(last, T)]
             self._release(owner, state.rule)
 
-    def _gated(self, event: Event, owner: Any) -> Event:
+    def _gated(self, event: Event) -> Event:
         """q = g(u) du/dt"""
-        taken = set(owner.variables)
         labels = (f"{letter}_{event.name}" for letter in ("u", "g", "q", "Delta"))
-        u, g, q, width = (Name(event.group, x + "_gate" * (x in taken)) for x in labels)
+        u, g, q, width = (Name(event.group, self.unused(x, "_gate")) for x in labels)
         shape = self.gate.shape.subs(X, 1 + u / width) / width
         inside = (u > -width) & event.mask
         self.flows[event.group] |= {
@@ -158,10 +166,14 @@ class Model:
     def _release(self, owner: Any, rule: Node) -> None:
         code, given = self._notation(owner), internals.refractory(owner)
         fixed, free = isinstance(given, Quantity), code.variable("not_refractory")
-        rule = code.show(rule, Name(owner.name, "refractory", 0)) if fixed else code.expression(given)
+        rule = (
+            code.show(rule, Name(owner.name, self.unused("refractory", "_period"), 0))
+            if fixed
+            else code.expression(given)
+        )
         over = ~rule if rule.kind == "bool" else code.name("lastspike") + rule <= code.expression("t")
         event, notes = self._crossing(code, "release", over & ~code.name("not_refractory"))
-        notes += [f"refractory is {given}."] if fixed else sorted(code.notes)
+        notes += [f"{code.sympy(rule)} is {given}."] if fixed else sorted(code.notes)
         title = f"{owner.name}: refractoriness ends when {text(code.sympy(over, 'bool'))}"
         self.jumps[event] = [Section("jump", owner.name, title, [Equation(free, sp.S.One)], notes, event)]
 

@@ -11,10 +11,11 @@ from brian2 import DEFAULT_FUNCTIONS, BinomialFunction, Clock, Synapses, TimedAr
 
 from .._brian import internals
 from .._brian.internals import END_SIDES
-from .._compiler.ir.expr import RANDOM, Kind, Node, cast
+from .._compiler.ir.expr import RANDOM, Kind, Node, apply, cast
 from .._compiler.ir.symbolic import to_sympy
 from .._compiler.reading.code import Translator
-from .._compiler.reading.symbols import Symbols
+from .._compiler.reading.integers import Integer
+from .._compiler.reading.symbols import Symbols, kind_of
 from .symbols import Name, opaque
 
 #: Operations and functions whose usual SymPy form, or its derivative, is hard to read.
@@ -80,6 +81,16 @@ class Notation(Translator):
             return name_of(variable, label=END_SIDES[variable.name] if internals.is_internal(name) else name)
         at_end = isinstance(index, Name) and index.variable in END_SIDES and index.index is None
         return name_of(variable, index, f"{variable.name}_{index.label}" if at_end else name.strip("_"))
+
+    def _type(self, tree: ast.expr) -> Integer:
+        return Integer(small=True)
+
+    def _arithmetic(self, op: str, tree: ast.expr, *operands: tuple[Node, Integer]) -> Node:
+        """Overflow is not printed."""
+        return apply(op, *(x for x, _ in operands))
+
+    def _assigned(self, value: Node, type_: Integer, variable: Any) -> Node:
+        return cast(value, kind_of(variable.dtype))
 
     def _visit(self, tree: ast.expr) -> Node:
         found, shown = super()._visit(tree), None

@@ -211,3 +211,19 @@ def test_brian2s_private_parts_are_reached_through_one_folder():
         ast.unparse(x) for _, x in uses
     }
     assert not [(path.name, ast.unparse(x)) for path, x in uses if path.parent.name != "_brian"]
+
+
+def test_a_monitor_rounds_the_time_of_a_table_by_its_own_clock():
+    group = NeuronGroup(1, "drive = table(t) : 1\nheld : 1")
+    group.run_regularly("held = drive", dt=1 * ms)
+    monitors = [StateMonitor(group, ["drive", "held"], True, dt=dt) for dt in (0.1 * ms, 1 * ms)]
+    names = {"table": TimedArray(np.arange(20.0), dt=1.01 * ms)}
+    assert_same_as_brian2(DifferentiableNetwork(Network(group, monitors), namespace=names), 6 * ms)
+
+
+def test_synapses_without_a_pathway_need_no_connect():
+    group = cells(rate="(a + x - v)/ms")
+    group.x = 5
+    model = "x_post = u*v_pre : 1 (summed)\ndu/dt = -u/ms : 1 (clock-driven)"
+    network = Network(group, Synapses(group, group, model), StateMonitor(group, ["v", "x"], True))
+    assert_same_as_brian2(DifferentiableNetwork(network), 2 * ms)

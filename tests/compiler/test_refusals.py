@@ -87,6 +87,7 @@ def shared_twice():
         (lambda: training(cells("floor(a)/ms"), "a"), "'cells'.*cells.a is read only through"),
         (lambda: training(cells(more="n : integer"), "n"), "cells.n.*integer"),
         (lambda: training(cells(more="b = 2*a : 1"), "b"), "cells.b.*subexpression"),
+        (lambda: ([cells(threshold="v > a" + " + a" * 5000)], []), "cells.*too long.*Split"),
         (shared_twice, "links.a_post.*several times.*cells.a"),
     ],
 )
@@ -94,6 +95,11 @@ def test_refusal_names_the_object_and_a_remedy(no_compiling, make, message):
     objects, trainable = make()
     with pytest.raises(UnsupportedModelError, match=message):
         DifferentiableNetwork(Network(objects), trainable)
+
+
+def test_a_long_run_of_statements_is_read():
+    group = cells(threshold="v > 1", reset="v -= a/2000\n" * 1100)
+    assert DifferentiableNetwork(Network(group), [group.a])._engine.step.warnings == []
 
 
 def test_an_operation_added_later_is_refused_too(no_compiling):
@@ -119,6 +125,7 @@ def test_a_standalone_device_is_refused():
     [
         (lambda: ([cells("-v/tua")], []), KeyError, "'cells'.*'tua'.*Did you mean 'tau'"),
         (lambda: ([cells(threshold="np.tanh(v) > 1")], []), SyntaxError, "Write 'tanh' without its module"),
+        (lambda: ([cells(threshold="v > 1", reset="v **= 2")], []), SyntaxError, "reset.*has no '..='"),
         (lambda: ([cells("-v")], []), DimensionMismatchError, "'cells'"),
         (lambda: ([cells(threshold="v > 1*mV")], []), DimensionMismatchError, "'cells', the condition"),
         (lambda: ([cells(threshold="v > 1", reset="v = tau")], []), DimensionMismatchError, "the reset"),
@@ -128,7 +135,7 @@ def test_a_standalone_device_is_refused():
         (lambda: ([cells()], [APART.x]), ValueError, "apart.x.*not in the network"),
         (lambda: ([group := cells()], [group.a, group[:1].a]), ValueError, "same values twice"),
         (
-            lambda: ([group := cells(), Synapses(group, on_pre=None, name="links")], []),
+            lambda: ([group := cells(threshold="v > 1"), Synapses(group, on_pre="v += 1", name="links")], []),
             TypeError,
             "'links'.*connect",
         ),

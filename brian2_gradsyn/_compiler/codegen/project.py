@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from importlib import resources
 
+from ..ir.calculus import UserFunction
 from ..ir.expr import Array, Node, loads, walk
 from ..ir.program import Block, Collect, Program, Reverse, Statement, length
 from .device import MAIN_FILE, GradientDevice, Project
@@ -137,17 +139,30 @@ def _slots(program: Program, parts: _Parts) -> dict[Array, Slot]:
 def _user_code(device: GradientDevice, parts: _Parts) -> tuple[list[str], list[str]]:
     headers: list[str] = []
     definitions: list[str] = []
-    added: set[object] = set()
     for called, arity in {x.data: len(x.args) for x in walk(_roots(parts)) if x.op == "call"}.items():
         headers += called.function.implementations["cpp"].compiler_kwds.get("headers", [])
-        definitions += device.function_code(called.name, called.function, added)
-        # Inside the model, one of its own members could hide the function's name.
-        names = ", ".join(f"x{k}" for k in range(arity))
-        typed = ", ".join(f"auto x{k}" for k in range(arity))
-        definitions.append(
-            f"static const auto _user_{called.name} = []({typed}) {{ return {called.name}({names}); }};"
-        )
+        code = "\n".join(device.function_code(called.name, called.function, set()))
+        # A header must first be seen outside any namespace.
+        headers += re.findall(r'^\s*#\s*include\s*([<"].*?[>"])', code, re.MULTILINE)
+        definitions.append(_kept_apart(called, arity, code))
     return headers, definitions
+
+
+def _kept_apart(called: UserFunction, arity: int, code: str) -> str:
+    """A user's code, whose names and macros can meet neither ours, nor the C library's, nor another's."""
+    macros = dict.fromkeys(re.findall(r"^\s*#\s*define\s+(\w+)", code, re.MULTILINE))
+    names = [f"_x{k}" for k in range(arity)]
+    typed, space = ", ".join(f"auto {name}" for name in names), f"{called.symbol}_code"
+    lines = [
+        *(f'#pragma push_macro("{macro}")' for macro in macros),
+        f"namespace {space} {{",
+        code,
+        f"static const auto _call = []({typed}) {{ return {called.name}({', '.join(names)}); }};",
+        "}",
+        *(f'#pragma pop_macro("{macro}")' for macro in macros),
+        f"static const auto {called.symbol} = {space}::_call;",
+    ]
+    return "\n".join(lines)
 
 
 @functools.cache

@@ -107,7 +107,7 @@ class Writer:
             return f"_gs_{x.op}({', '.join([bits, *parameters])})"
         if x.op == "call":
             passed = [self.text(arg, "double" if arg.kind == "float" else None) for arg in x.args]
-            return f"_user_{x.data.name}({', '.join(passed)})"
+            return f"{x.data.symbol}({', '.join(passed)})"
         if x.op == "where":
             return (
                 f"{self.text(x.args[1], type_)} if {self.text(x.args[0])} else {self.text(x.args[2], type_)}"

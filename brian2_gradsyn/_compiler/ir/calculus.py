@@ -13,9 +13,9 @@ from .expr import ONE, ZERO, Node, apply, is_const, substitute, total, walk, whe
 from .symbolic import SYMPY_FUNCTIONS, from_sympy, to_sympy
 
 #: Operations whose value or slope can be infinite or NaN for finite arguments.
-_SINGULAR = {"div", "pow", "sqrt", "log", "log1p", "arcsin", "arccos", "call"}
+_SINGULAR = {"div", "pow", "sqrt", "log", "log10", "log1p", "arcsin", "arccos", "call"}
 _SINGULAR |= {"exp", "expm1", "exprel", "exprel_slope", "sinh", "cosh"}
-_FLAT = frozenset(("const", "load", "floor", "ceil", "float", "rand", "randn"))
+_FLAT = frozenset(("const", "load", "floor", "ceil", "floordiv", "float", "rand", "randn"))
 
 
 @dataclass(eq=False)
@@ -25,6 +25,8 @@ class UserFunction:
     name: str
     function: Any
     partials: tuple[Node, ...] | None
+    #: Its name in generated code, since two functions can have one name.
+    symbol: str
 
 
 def placeholder(position: int) -> Node:
@@ -47,6 +49,8 @@ def _partial(x: Node, k: int) -> Node:
         if k == 0:
             return where(apply("eq", power, 0), 0.0, power * base ** (power - 1))
         return where(apply("eq", base, 0), 0.0, x * apply("log", base))
+    if x.op == "mod":
+        return ONE if k == 0 else -apply("floordiv", *x.args)
     assert x.op == "call" or x.op in SYMPY_FUNCTIONS or x.op in ("add", "sub", "mul", "neg", "wide"), x.op
     slopes = x.data.partials if x.op == "call" else _slopes(x.op, len(x.args))
     return substitute(slopes[k], {placeholder(n): arg for n, arg in enumerate(x.args)})

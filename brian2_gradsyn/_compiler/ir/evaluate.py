@@ -16,6 +16,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "abs", *COMPARISONS)},
     "exprel": scipy.special.exprel,
     "exprel_slope": np.vectorize(FUNCTIONS["exprel_slope"]),
+    **{f"wrapping_{op}": f for op, f in (("add", np.add), ("sub", np.subtract), ("mul", np.multiply))},
     "div": np.divide,
     "pow": np.power,
     "floordiv": np.floor_divide,
@@ -46,6 +47,7 @@ def evaluate(root: Node, values: Callable[[Array], np.ndarray], given: Mapping[N
                 done[x] = x.data
             elif x.op == "load":
                 done[x] = np.ravel(values(x.data))[done[x.args[0]]]
+                done[x] = done[x].astype(np.int64) if x.kind == "int" else done[x]
             else:
                 done[x] = _OPERATIONS[x.op](*(done[arg] for arg in x.args))
     return np.asarray(done[root])

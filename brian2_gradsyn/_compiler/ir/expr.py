@@ -163,6 +163,7 @@ FUNCTIONS: dict[str, Callable[[float], float]] = {
     **{name: getattr(math, name) for name in "sin cos tan sinh cosh tanh exp expm1 log log1p sqrt".split()},  # noqa: SIM905
     "sin_turns": lambda x: math.sin(math.tau * x),
     "cos_turns": lambda x: math.cos(math.tau * x),
+    "log10": math.log10,
     "arcsin": math.asin,
     "arccos": math.acos,
     "arctan": math.atan,
@@ -360,18 +361,17 @@ def substitute(root: Node, changes: Mapping[Node, Node]) -> Node:
 
 def increment(new: Node, old: Node) -> Node | None:
     """Return ``d`` if ``new`` is written as ``old + d``."""
-    if new is old:
-        return cast(0, old.kind)
-    if new.op == "where":
-        yes, no = increment(new.args[1], old), increment(new.args[2], old)
-        return None if yes is None or no is None else where(new.args[0], yes, no)
-    if new.op in ("add", "sub"):
-        a, b = new.args
-        if (part := increment(a, old)) is not None:
-            return apply(new.op, part, b)
-        if new.op == "add" and (part := increment(b, old)) is not None:
-            return a + part
-    return None
+    steps = {old: cast(0, old.kind)}
+    for x in walk([new], steps):
+        if x in steps:
+            continue
+        if x.op == "where" and x.args[1] in steps and x.args[2] in steps:
+            steps[x] = where(x.args[0], steps[x.args[1]], steps[x.args[2]])
+        elif x.op in ("add", "sub") and x.args[0] in steps:
+            steps[x] = apply(x.op, steps[x.args[0]], x.args[1])
+        elif x.op == "add" and x.args[1] in steps:
+            steps[x] = x.args[0] + steps[x.args[1]]
+    return steps.get(new)
 
 
 def dependents(roots: Iterable[Node], on: Container[Node]) -> set[Node]:

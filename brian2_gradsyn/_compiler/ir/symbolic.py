@@ -47,6 +47,7 @@ SYMPY_FUNCTIONS: dict[str, Any] = {
     "sqrt": sp.sqrt,
     "expm1": expm1,
     "log1p": log1p,
+    "log10": log10,
     "exprel": exprel,
     "exprel_slope": exprel_slope,
     "floor": sp.floor,
@@ -129,8 +130,6 @@ def _combine(e: Any, args: list[Node]) -> Node:
     if e.func in (sp.sign, sp.Heaviside):
         low, middle = (-1.0, 0.0) if e.func is sp.sign else (0.0, args[1])
         return where(args[0] > 0, 1.0, where(args[0] < 0, low, middle))
-    if e.func is log10:
-        return apply("log", args[0]) / apply("log", 10.0)
     if e.func.__name__ in _NAMES:
         return apply(_NAMES[e.func.__name__], *args)
     raise ValueError(f"'{e}' has no counterpart among Brian2's functions")

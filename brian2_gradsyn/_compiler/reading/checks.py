@@ -8,13 +8,13 @@ from typing import Any
 
 import brian2 as b2
 from brian2.devices.device import RuntimeDevice
-from brian2.synapses.synapses import SummedVariableUpdater
+from brian2.synapses.synapses import SummedVariableUpdater, SynapticPathway
 
 from ..._brian import internals
 from ..ir.expr import reads
 from .description import Operation, Pathway, Reset
 from .messages import label, refusal
-from .symbols import Symbols, whole
+from .symbols import Symbols, start_of, whole
 
 _HOOKS = ("run", "before_run", "update_abstract_code", "create_code_objects")
 
@@ -49,14 +49,17 @@ def _check_object(obj: Any, present: set[Any]) -> None:
         raise ValueError(f"{label(obj)} is in the network, but an object that it depends on is not.")
     if unlinked := [name for name in internals.linked_names(obj) if name not in obj.variables]:
         raise ValueError(f"{label(obj)}: the variable '{unlinked[0]}' is flagged (linked), but has no link.")
-    if isinstance(obj, b2.Synapses) and not len(obj) and not internals.connect_was_called(obj):
-        raise TypeError(f"{label(obj)}: connect() was never called. Call it, or set active to False.")
+    # Brian2 minds this only for a pathway.
+    if isinstance(obj, SynapticPathway) and not internals.is_connected(obj.synapses):
+        raise TypeError(
+            f"{label(obj.synapses)}: connect() was never called. Call it, or set active to False."
+        )
 
 
 def _check_sums(updaters: list[Any]) -> None:
     covered: dict[Any, list[range]] = {}
     for updater in updaters:
-        start = getattr(updater.target, "start", 0)
+        start = start_of(updater.target)
         part = range(start, start + len(updater.target))
         if any(
             part.start < other.stop and other.start < part.stop

@@ -23,13 +23,13 @@ from brian2.utils.stringtools import get_identifiers
 
 from ..._brian import internals
 from ..ir.calculus import placeholder
-from ..ir.expr import IDX, Node, apply, cast, node, walk, where
-from ..ir.symbolic import RELATIONS
-from . import functions, quirks
+from ..ir.expr import IDX, Node, cast, node, walk, where
+from . import functions, integers, quirks
 from .description import Changes
+from .integers import Integer
 from .messages import did_you_mean, refusal
-from .scope import External
-from .symbols import Symbols, kind_of
+from .scope import External, long_integer
+from .symbols import Symbols
 
 _BINARY = {
     ast.Add: "add",
@@ -67,6 +67,8 @@ class Translator:
         #: The clock and the element that tell one random number from another.
         self.drawing = self.clock
         self.element = IDX
+        #: The clock by which a TimedArray rounds times. A monitor has its own.
+        self.table_clock = self.clock
         self.changes: Changes = {}
         self.temporaries: dict[str, Node] = {}
         #: For each element that was written: the name that was used, and the value before the code.
@@ -76,6 +78,7 @@ class Translator:
         #: The names of the arrays that were met, and of those whose writes a refractory neuron loses.
         self.used: set[str] = set()
         self.guarded: set[str] = set()
+        self._results: dict[ast.expr, Integer] = {}
 
     def formula(self, where: str, text: str, arguments: list[str]) -> Node:
         """An expression in the arguments of a function."""
@@ -84,11 +87,14 @@ class Translator:
         return cast(inner.expression(text), "float")
 
     def expression(self, code: str) -> Node:
+        return self._typed(code)[0]
+
+    def _typed(self, code: str) -> tuple[Node, Integer]:
         try:
             tree = ast.parse(" ".join(str(code).split()), mode="eval").body
         except SyntaxError as error:
             raise SyntaxError(f"{self.where}: cannot parse '{code}' ({error.msg}).") from None
-        return self._visit(tree)
+        return self._visit(tree), self._type(tree)
 
     def execute(self, code: str, conditional: bool = True, before: Changes | None = None) -> Changes:
         """Run statements. With ``conditional``, writes to a clamped variable are lost."""
@@ -96,13 +102,15 @@ class Translator:
         parsed = statements(code)
         quirks.check_statements(self.where, self.owner, parsed)
         for name, op, expression in parsed:
+            if op not in ("=", "+=", "-=", "*=", "/=", "%="):
+                raise SyntaxError(f"{self.where}: Brian2 has no '{op}'. Write '{name} = ...' in full.")
             variable = self._variable(name)
             self.element = node(0) if isinstance(variable, ArrayVariable) and variable.scalar else IDX
-            value = self.expression(expression if op in ("=", ":=") else f"{name} {op[:-1]} ({expression})")
+            value, type_ = self._typed(expression if op == "=" else f"{name} {op[:-1]} ({expression})")
             if variable is None or isinstance(variable, AuxiliaryVariable):
                 self._keep(name, value)
             else:
-                self._write(name, variable, value, conditional)
+                self._write(name, variable, self._assigned(value, type_, variable), conditional)
         changes, self.changes, self.temporaries, self.element = self.changes, {}, {}, IDX
         self.replaced = {}
         return {target: value for target, value in changes.items() if value is not target}
@@ -122,7 +130,6 @@ class Translator:
                 f"{self.where}: '{name}' is shared, but its new value differs between elements."
             )
         target = self.target(name)
-        value = cast(value, target.kind)
         if conditional and variable.conditional_write is not None:
             self.guarded.add(name)
             allowed = self.symbols.array(variable.conditional_write)[target.args[0]]
@@ -157,7 +164,7 @@ class Translator:
         if variable is None:
             return self._external_value(name)
         if isinstance(variable, Subexpression):
-            return cast(self.expression(variable.expr), kind_of(variable.dtype))
+            return self._assigned(*self._typed(variable.expr), variable)
         if isinstance(variable, Constant):
             return node(np.asarray(variable.value).item())
         if isinstance(variable, AuxiliaryVariable):
@@ -178,9 +185,12 @@ class Translator:
             return node(float(DEFAULT_CONSTANTS[name].value))
         if name in DEFAULT_UNITS:
             return node(float(DEFAULT_UNITS[name]))
-        external = None if name in DEFAULT_FUNCTIONS else self.external(name)
+        external = None if name in DEFAULT_FUNCTIONS else self.external(name, called=False)
         if external is None or callable(external.first):
-            raise SyntaxError(f"{self.where}: the function '{name}' is used without being called.")
+            raise SyntaxError(
+                f"{self.where}: the function '{name}' is used without being called. If you mean a constant, "
+                "give it another name."
+            )
         if isinstance(external.first, Variable):
             raise refusal(
                 self.where, f"'{name}' is a Variable object in a namespace", "Use a linked variable"
@@ -190,13 +200,21 @@ class Translator:
                 f"{self.where}: '{name}' is an array, but an external constant must be a scalar. "
                 "Make it a variable of the group, or a TimedArray."
             )
+        if name not in self.symbols.wanted and (value := long_integer(external.first)) is not None:
+            return integers.literal(value)
         return self.symbols.constant(external)
 
-    def external(self, name: str) -> External:
+    def external(self, name: str, called: bool = True) -> External:
         found = self.symbols.external(name, self.owner, self.slot)
         if found is None:
-            if callable(self.namespace().get(name)):
+            if callable(value := self.namespace().get(name)) and called:
                 raise functions.python_only(self.where, name)
+            if name in self.namespace():
+                held = "a function" if callable(value) else f"an object of type {type(value).__name__}"
+                raise KeyError(
+                    f"{self.where}: the name '{name}' holds {held}, not a number. An assignment, or an "
+                    "import such as 'from brian2 import *', may have replaced your constant."
+                )
             known = [*self.owner.variables, *DEFAULT_FUNCTIONS, *self.namespace()]
             hint = did_you_mean(name, (each for each in known if not internals.is_internal(each)))
             raise KeyError(f"{self.where}: the name '{name}' could not be resolved.{hint}")
@@ -205,27 +223,51 @@ class Translator:
     def _visit(self, tree: ast.expr) -> Node:
         match tree:
             case ast.Constant(value=bool() | int() | float() as value):
-                return node(value)
+                return node(value) if isinstance(value, bool | float) else integers.literal(value)
             case ast.Name(id=name):
                 return self.name(name)
             case ast.BinOp(left, op, right) if type(op) in _BINARY:
-                return apply(_BINARY[type(op)], self._visit(left), self._visit(right))
-            case ast.UnaryOp(ast.USub() | ast.UAdd() | ast.Not() as op, operand):
-                x = self._visit(operand)
-                return -x if isinstance(op, ast.USub) else ~x if isinstance(op, ast.Not) else x
+                a, b = (self._visit(left), self._type(left)), (self._visit(right), self._type(right))
+                return self._arithmetic(_BINARY[type(op)], tree, a, b)
+            case ast.UnaryOp(ast.Not(), operand):
+                return ~self._visit(operand)
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as op, operand):
+                zero, x = (node(0), integers.of_literal(0)), (self._visit(operand), self._type(operand))
+                return self._arithmetic("sub" if isinstance(op, ast.USub) else "add", tree, zero, x)
             case ast.BoolOp(op, values):
                 join = operator.and_ if isinstance(op, ast.And) else operator.or_
                 return functools.reduce(join, map(self._visit, values))
             case ast.Compare(left, [op], [right]) if type(op) in _COMPARE:
-                test = RELATIONS[_COMPARE[type(op)]](self._visit(left), self._visit(right))
+                sides = self._visit(left), self._visit(right)
+                test = integers.compare(_COMPARE[type(op)], *sides, self._type(left), self._type(right))
                 self.compared[test] = ast.unparse(right if isinstance(left, ast.Constant) else left)
                 return test
             case ast.Call(ast.Name(id=name), arguments, []):
-                return self._call(name, [self._visit(argument) for argument in arguments])
+                return self._call(name, [integers.as_float(self._visit(x), self._type(x)) for x in arguments])
         text = ast.unparse(tree)
         dotted = re.match(r"\w+\.(\w+)", text)
         hint = f" Write '{dotted[1]}' without its module." if dotted else ""
         raise SyntaxError(f"{self.where}: '{text}' is not part of Brian2's language.{hint}")
+
+    def _type(self, tree: ast.expr) -> Integer:
+        """The type of a part that has been visited, if it is an integer."""
+        match tree:
+            case ast.Constant(value=int() as value):
+                return integers.of_literal(value)
+            case ast.Name(id=name) if name not in self.temporaries and self._variable(name) is not None:
+                return integers.of_variable(self._variable(name))
+            case ast.Name(id=name) if name not in self.temporaries:
+                long = long_integer(self.symbols.names.find(name, self.owner, self.slot))
+                return integers.of_literal(abs(long)) if long else Integer()
+        return self._results.get(tree, Integer())
+
+    def _arithmetic(self, op: str, tree: ast.expr, *operands: tuple[Node, Integer]) -> Node:
+        (a, type_a), (b, type_b) = operands
+        self._results[tree] = integers.of_result(op, type_a, type_b)
+        return integers.arithmetic(op, a, b, type_a, type_b)
+
+    def _assigned(self, value: Node, type_: Integer, variable: Any) -> Node:
+        return integers.assigned(value, type_, np.dtype(getattr(variable, "dtype", float)))
 
     def _call(self, name: str, arguments: list[Node]) -> Node:
         if isinstance(self.extra.get(name), Function):

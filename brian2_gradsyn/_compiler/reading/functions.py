@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -29,7 +28,7 @@ class Caller(Protocol):
     symbols: Symbols
     owner: Any
     where: str
-    clock: Clock
+    table_clock: Clock
 
     def draw(self, distribution: str, *parameters: Node) -> Node: ...
     def formula(self, where: str, text: str, arguments: list[str]) -> Node: ...
@@ -70,7 +69,8 @@ def timestep(t: Node, dt: Node) -> Node:
 
 
 def _sign(x: Node) -> Node:
-    return where(x > 0, 1, where(x < 0, -1, 0))
+    one = cast(1, "float" if x.kind == "float" else "int")
+    return where(x > 0, one, where(x < 0, -one, 0))
 
 
 _COMPOSED: dict[str, Callable[..., Node]] = {
@@ -79,7 +79,6 @@ _COMPOSED: dict[str, Callable[..., Node]] = {
     "timestep": timestep,
     "int": lambda x: cast(x, "int"),
     "abs": lambda x: apply("abs", x),
-    "log10": lambda x: apply("log", x) / math.log(10),
 }
 _ARITIES = {"clip": 3, "timestep": 2, "rand": 0, "randn": 0}
 
@@ -144,7 +143,8 @@ def _compiled(code: Caller, name: str, function: Function) -> UserFunction:
     if implementation.get_namespace(code.owner) or set(implementation.compiler_kwds) - {"headers"}:
         problem = f"the C++ code of '{name}' needs arrays, files or libraries from outside"
         raise refusal(code.where, problem, "Put all that it needs into its code")
-    made = code.symbols.functions[function] = UserFunction(implementation.name or name, function, None)
+    made = UserFunction(implementation.name or name, function, None, f"_user{len(code.symbols.functions)}")
+    code.symbols.functions[function] = made
     if partials := getattr(function, _PARTIALS, None):
         place, arguments = f"The derivative of '{name}'", internals.argument_names(function)
         made.partials = tuple(code.formula(place, partial, arguments) for partial in partials)
@@ -159,7 +159,7 @@ def _look_up(code: Caller, external: External, arguments: list[Node]) -> Node:
             f"{code.where}: the TimedArray '{external.name}' is called as {external.name}{form}."
         )
     rate = symbols.given(f"{external.name}_rate", "float", "table_rate", external)
-    shift = symbols.given(f"{external.name}_shift", "float", "table_shift", external, code.clock.brian)
+    shift = symbols.given(f"{external.name}_shift", "float", "table_shift", external, code.table_clock.brian)
     rows = symbols.given(f"{external.name}_rows", "int", "table_rows", external)
     row = clip(cast(apply("wide", arguments[0]) * rate + shift, "int"), 0, rows - 1)
     if len(shape) == 1:

@@ -1,7 +1,8 @@
 """How messages name Brian2's objects, and what they advise."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from ...errors import UnsupportedModelError
@@ -18,6 +19,16 @@ def view_name(view: Any) -> str:
 
 def refusal(where: str, problem: str, remedy: str) -> UnsupportedModelError:
     return UnsupportedModelError(f"{where}: {problem}. {remedy}.")
+
+
+@contextmanager
+def not_too_deep(where: str) -> Iterator[None]:
+    """Brian2's checks, SymPy and parts of this package take a call for each level of an expression."""
+    try:
+        yield
+    except RecursionError:
+        remedy = "Split it with temporary or summed variables, or raise sys.setrecursionlimit"
+        raise refusal(where, "an expression is too long or too deeply nested for Python", remedy) from None
 
 
 def did_you_mean(name: str, known: Iterable[str], quote: str = "'") -> str:

@@ -11,7 +11,7 @@ from brian2.synapses import synapses as brian_synapses
 
 from ..._brian import internals
 from ..._brian.unused import note_use
-from ..ir.expr import COMPARISONS, IDX, Array, walk
+from ..ir.expr import COMPARISONS, IDX, Array, cast, walk
 from .checks import check_network, check_operations, check_plain_runner, refuse_unknown
 from .code import Translator
 from .description import (
@@ -26,11 +26,11 @@ from .description import (
     Threshold,
     Update,
 )
-from .messages import label, refusal
+from .messages import label, not_too_deep, refusal
 from .probes import Probe
 from .recordings import place_recordings
 from .scope import Names
-from .symbols import MONITORS, Symbols, step_of, whole
+from .symbols import MONITORS, Symbols, kind_of, start_of, step_of, whole
 from .updaters import check_equations, event_driven_changes, read_update
 from .wiring import Wiring
 
@@ -74,8 +74,13 @@ def read_network(
         if isinstance(obj, b2.NeuronGroup | b2.Synapses | b2.PoissonGroup | b2.SpikeGeneratorGroup):
             symbols.group(obj)
         if obj.active and isinstance(obj, b2.NeuronGroup | b2.Synapses):
-            check_equations(Translator(symbols, obj, label(obj)))
-    placed = [(obj, operation) for obj in objects if obj.active and (operation := reader.read(obj))]
+            with not_too_deep(label(obj)):
+                check_equations(Translator(symbols, obj, label(obj)))
+    placed = []
+    for obj in objects:
+        with not_too_deep(label(obj)):
+            if obj.active and (operation := reader.read(obj)):
+                placed.append((obj, operation))
     operations = place_recordings(network, placed, probes, symbols)
     reader.complete_thresholds(operations)
     check_operations(operations, symbols)
@@ -213,8 +218,8 @@ class _Reader:
             self.symbols.group(code.owner),
             self.symbols.clock(runner.clock),
             code.target(runner.target_varname),
-            value,
-            getattr(runner.target, "start", 0),
+            cast(value, kind_of(runner.target_var.dtype)),
+            start_of(runner.target),
             self.symbols.count(runner.target),
             None if from_synapses else self._ends(code, "pre"),
         )

@@ -10,9 +10,9 @@ import brian2 as b2
 from ..ir.expr import Array, cast
 from .code import Translator
 from .description import Operation, Recording
-from .messages import label
+from .messages import label, not_too_deep
 from .probes import EventProbe, FirstSpike, Maximum, Probe, Spikes
-from .symbols import Symbols, whole
+from .symbols import Symbols, start_of, whole
 
 
 def place_recordings(
@@ -31,7 +31,8 @@ def place_recordings(
             raise TypeError(f"A loss reads a group of neurons or synapses, not {type(probe.group).__name__}.")
         if whole(probe.group).id not in present:
             raise ValueError(f"A loss reads {label(probe.group)}, which is not in the network.")
-        recording = _read(probe, slot, symbols)
+        with not_too_deep(f"What is recorded from {label(probe.group)}"):
+            recording = _read(probe, slot, symbols)
         if (monitor := getattr(probe, "monitor", None)) is not None:
             place = key(monitor.when, monitor.order, monitor.name)
         elif recording.event is not None:
@@ -55,13 +56,13 @@ def _read(probe: Probe, slot: int, symbols: Symbols) -> Recording:
     if isinstance(probe, Spikes):
         texts = {name: name for name in sorted(set(getattr(monitor, "record_variables", ())) - {"i", "t"})}
     code = Translator(symbols, probe.group, where, slot=slot)
+    clock = code.table_clock = group.clock if monitor is None else symbols.clock(monitor.clock)
     values = {name: code.expression(text) for name, text in texts.items()}
     dimensions = {name: code.dimensions(text) for name, text in texts.items()}
     if isinstance(probe, FirstSpike):
         values["value"], dimensions["value"] = cast(values["value"], "bool"), b2.second.dim
     event = symbols.event(probe.group, probe.event) if isinstance(probe, EventProbe) else None
     count = group.size if isinstance(group.size, Array) else len(probe.group)
-    clock = group.clock if monitor is None else symbols.clock(monitor.clock)
     return Recording(
-        where, group, clock, probe, slot, values, dimensions, getattr(probe.group, "start", 0), count, event
+        where, group, clock, probe, slot, values, dimensions, start_of(probe.group), count, event
     )

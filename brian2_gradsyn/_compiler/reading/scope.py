@@ -14,6 +14,7 @@ from brian2 import Function, TimedArray, get_dimensions
 from brian2.core.variables import Variable
 
 from ..._brian import internals
+from ..ir.expr import Kind
 
 
 def is_usable(value: Any) -> bool:
@@ -92,13 +93,24 @@ class Names:
         return None
 
 
+def constant_kind(value: Any) -> Kind:
+    kind = np.asarray(value).dtype.kind
+    return "bool" if kind == "b" else "int" if kind in "iu" else "float"
+
+
+def long_integer(value: Any) -> int | None:
+    """An integer that a float cannot hold. It is written into the code, since constants travel as floats."""
+    is_long = constant_kind(value) == "int" and np.shape(value) == () and abs(int(value)) > 2**53
+    return int(value) if is_long else None
+
+
 def signature(value: Any) -> Any:
     """All that generated code assumes of an external value."""
     if isinstance(value, TimedArray):
         return "table", value.dim, value.values.shape[1:]
     if value is None or callable(value) or isinstance(value, Variable):
         return "object", id(value)
-    return "constant", get_dimensions(value), np.shape(value)
+    return "constant", get_dimensions(value), np.shape(value), constant_kind(value), long_integer(value)
 
 
 @dataclass(eq=False)

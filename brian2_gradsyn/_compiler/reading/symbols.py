@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import EventMonitor, PopulationRateMonitor, StateMonitor, Synapses
+from brian2 import EventMonitor, PopulationRateMonitor, StateMonitor, Subgroup, Synapses
 from brian2.core.variables import DynamicArrayVariable
 
 from ..._brian import internals
@@ -17,10 +17,15 @@ from ..._brian.internals import whole
 from ..ir.expr import Array, Kind, Node, Source, node, scalar
 from .description import Clock, Event, Group
 from .messages import label, refusal
-from .scope import External, Names
+from .scope import External, Names, constant_kind
 
 MONITORS = (StateMonitor, EventMonitor, PopulationRateMonitor)
 _AUTOMATIC = re.compile(r"(neurongroup|synapses|poissongroup|spikegeneratorgroup)(_\d+)?")
+
+
+def start_of(group: Any) -> int:
+    """Where a subgroup starts. Another group may have a variable of that name."""
+    return group.start if isinstance(group, Subgroup) else 0
 
 
 def kind_of(dtype: Any) -> Kind:
@@ -81,7 +86,7 @@ class Symbols:
 
     def event(self, brian: Any, name: str) -> Event:
         group = self.group(brian)
-        if name not in getattr(group.brian, "events", {}) or isinstance(group.brian, Synapses):
+        if name not in vars(group.brian).get("events", {}) or isinstance(group.brian, Synapses):
             raise ValueError(f"{label(brian)} has no event '{name}'. Does it lack a threshold?")
         return self.events.setdefault((group, name), Event(group, name))
 
@@ -97,7 +102,7 @@ class Symbols:
                 or variable.name in ("lastspike", "lastupdate")
                 or internals.is_delay(variable)
             )
-            wide |= kind == "int" and np.dtype(variable.dtype).itemsize > 4
+            wide |= kind == "int" and not np.can_cast(variable.dtype, np.int32)
             name = f"{group.tag}_{variable.name}"
             self.arrays[variable] = Array(name, kind, size, Source("variable", (variable,)), wide)
             group.arrays.setdefault(variable.name, self.arrays[variable])
@@ -115,7 +120,7 @@ class Symbols:
 
     def constant(self, external: External) -> Node:
         if external.name not in self.wanted:
-            return self.given(external.name, "float", "constant", external)
+            return self.given(external.name, constant_kind(external.first), "constant", external)
         if external.name not in self.arrays:
             self.arrays[external.name] = scalar(external.name, "float", Source("parameter", (external.name,)))
         return self.arrays[external.name][0]

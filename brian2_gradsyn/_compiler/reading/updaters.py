@@ -30,7 +30,7 @@ def read_rates(code: Translator, equations: Any) -> Changes:
 def check_equations(code: Translator) -> None:
     """Brian2's checks of a group's equations. Reading them first gives the better message for a bad name."""
     group = code.owner
-    for equations in (group.equations, getattr(group, "event_driven", None)):
+    for equations in (group.equations, vars(group).get("event_driven")):
         if equations is not None:
             for equation in equations.values():
                 if equation.expr is not None:

@@ -25,6 +25,7 @@ GS_BUILTIN(sqrt, sqrt)
 GS_BUILTIN(abs, fabs)
 GS_BUILTIN(floor, floor)
 GS_BUILTIN(ceil, ceil)
+GS_BUILTIN(log10, log10)  // Exact at powers of ten, unlike log(x)/log(10).
 GS_BUILTIN(arcsin, asin)
 GS_BUILTIN(arccos, acos)
 GS_BUILTIN(arctan, atan)
@@ -419,7 +420,10 @@ GS_INLINE double pow(double x, double y) {
   const double low = (y - y_high) * logarithm.high + y * logarithm.low;
   const detail::Exponent<double> e = detail::reduce_exponent<1>(high);
   const double r = e.r + (abs(high) < 1000 ? low : 0.0);  // Far out of range, `low` is huge or NaN.
-  return detail::signed_power(x, y, e.scale * (2 + 2 * detail::small_expm1(r)));
+  const double size = e.scale * (2 + 2 * detail::small_expm1(r));
+  // A whole power of a whole number must not fall just short of one, since int() may follow.
+  const bool whole = (detail::truncate(x) == x) & (detail::truncate(y) == y) & (y > 0) & (size < 0x1p52);
+  return detail::signed_power(x, y, whole ? detail::truncate(size + 0.5) : size);
 }
 
 // Python's // and %: the quotient is rounded down, and the remainder has the divisor's sign.
@@ -459,6 +463,11 @@ GS_INLINE int64_t to_int(int64_t x) { return x; }
 
 // The same outside a vector loop, where a branch and the scalar instruction take far less time.
 GS_INLINE int64_t one_to_int(double x) { return __builtin_expect(abs(x) < 0x1p62, 1) ? int64_t(x) : to_int(x); }
+
+// The compiler may assume that signed arithmetic never overflows.
+GS_INLINE int64_t wrapping_add(int64_t a, int64_t b) { return int64_t(uint64_t(a) + uint64_t(b)); }
+GS_INLINE int64_t wrapping_sub(int64_t a, int64_t b) { return int64_t(uint64_t(a) - uint64_t(b)); }
+GS_INLINE int64_t wrapping_mul(int64_t a, int64_t b) { return int64_t(uint64_t(a) * uint64_t(b)); }
 
 GS_INLINE int64_t both(int64_t a, int64_t b) { return a & b; }
 
