@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 from ..ir.calculus import smooth_loads
 from ..ir.expr import COMPARISONS, Array, Node, is_random, reads, substitute_all, walk
-from ..reading.description import Operation, Pathway, Regular, Reset, Threshold, Update
+from ..reading.description import Operation, Pathway, Reset, Threshold, Update
 from ..reading.messages import refusal
 from .crossings import crossings
 from .delivery_plan import DeliveryPlan
+from .switches import unmoved_switches
 
 _STAIRS = ("int", "floor", "ceil", "floordiv", "mod")
 
@@ -18,6 +19,7 @@ def check_lost_derivatives(plan: DeliveryPlan, varied: set[Array]) -> list[str]:
     """Raise for what has no gradient, and return a warning for each part of one that is missing."""
     found = [message for op in plan.description.operations for message in _check(op, plan, varied)]
     _check_trainables_matter(plan)
+    found += unmoved_switches(plan)
     for op in plan.timed:
         clocks = {plan.turn[x.data].clock for x in op.changes if x.data in plan.turn and x.data in varied}
         if op.event in plan.zones and clocks - {op.clock}:
@@ -50,8 +52,25 @@ def _breaks(op: Operation, plan: DeliveryPlan) -> Iterator[Node]:
             users = [y for y in order if x in y.args]
             if x in _roots(op) or not all(y.op == "where" and _branches_meet(y) for y in users):
                 yield x
-        elif x.op in (*_STAIRS, "poisson", "binomial") or (x.op == "call" and x.data.partials is None):
+        elif x.op in (*_STAIRS, "poisson", "binomial") or _is_sign(x) or _lacks_derivative(x):
             yield x
+
+
+def _lacks_derivative(x: Node) -> bool:
+    return x.op == "call" and x.data.partials is None
+
+
+def _is_sign(x: Node) -> bool:
+    """Whether it is a quotient such as w*x/abs(x) or sqrt(x**2)/x."""
+    return x.op == "div" and (_is_size_of(*x.args) or _is_size_of(*x.args[::-1]))
+
+
+def _is_size_of(size: Node, value: Node) -> bool:
+    of_square = size.op == "sqrt" and size.args[0].op == "mul" and len(set(size.args[0].args)) == 1
+    if not (of_square or size.op == "abs"):
+        return False
+    inner = size.args[0].args[0] if of_square else size.args[0]
+    return inner is value or (value.op in ("mul", "neg") and inner in value.args)
 
 
 def _branches_meet(x: Node) -> bool:
@@ -67,9 +86,6 @@ def _check(op: Operation, plan: DeliveryPlan, varied: set[Array]) -> Iterator[st
     trainable, times = (
         plan.description.trainable,
         {clock.timestep.data for clock in plan.description.clocks},
-    )
-    at_every_step = not isinstance(op, Pathway | Reset) and not (
-        isinstance(op, Regular) and op.clock is not op.group.clock
     )
     for x in _breaks(op, plan):
         moving = [y.data for y in smooth_loads(*x.args) if y.data in varied]
@@ -90,7 +106,7 @@ def _check(op: Operation, plan: DeliveryPlan, varied: set[Array]) -> Iterator[st
                 f"{op.where}: the probability of a random event depends on what is trained. "
                 "The gradient is that of the draw, and leaves this dependence out."
             )
-        elif moving and at_every_step and reads(x) & (plan.mutable | times):
+        elif moving and not isinstance(op, Pathway | Reset) and reads(x) & (plan.mutable | times):
             yield (
                 f"{op.where} switches abruptly at a time that depends on what is trained, and the gradient "
                 "leaves out the movement of that time. Write the switch as a steep sigmoid, or as an event."
