@@ -1,0 +1,126 @@
+"""The recordings and the neuron models of the fitting benchmark."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from brian2 import NeuronGroup, TimedArray, amp, ms, mV, nS, pA, pF, uS, volt
+
+DT = 0.1 * ms
+
+
+class Sweeps(NamedTuple):
+    """[sweep, time], in volts and amperes."""
+
+    v: np.ndarray
+    i: np.ndarray
+
+
+def steps(path):
+    """Training and held-out sweeps of one of the .npz files of current steps."""
+    data = np.load(path)
+    v, i = data["v"] * data["v_scale"], data["i"] * data["i_scale"]
+    return [Sweeps(v[data[part]], i[data[part]]) for part in ("train_sweeps", "test_sweeps")]
+
+
+def noise(folder):
+    """The first 10 s of the first repeat for training, and the last 10 s of all nine held out."""
+    import neo
+
+    def read(channel):
+        paths = sorted(Path(folder).glob(f"*Test_ch{channel}_*.ibw"))
+        return np.array([np.ravel(neo.io.IgorIO(str(path)).read_analogsignal()) for path in paths], float)
+
+    v, i = read(2), read(3)
+    return Sweeps(v[:1, :100_000], i[:1, :100_000]), Sweeps(v[:, 100_000:], i[:, 100_000:])
+
+
+class Neuron(NamedTuple):
+    equations: str
+    settings: dict
+    #: For each parameter, its textbook value and its bounds.
+    parameters: dict
+    initial: dict
+
+    def group(self, size, rest, namespace, extra=""):
+        group = NeuronGroup(size, self.equations + extra, dt=DT, namespace=namespace, **self.settings)
+        group.v = rest * volt
+        group.set_states(self.initial)
+        return group
+
+
+def current(values):
+    return TimedArray(values * amp, dt=DT)
+
+
+ADEX = Neuron(
+    """
+    dv/dt = (g_L*(E_L - v) + g_L*Delta_T*exp((v - V_T)/Delta_T) + I(t) - w)/C : volt (unless refractory)
+    dw/dt = (a*(v - E_L) - w)/tau_w : amp
+    """,
+    {"threshold": "v > 0*mV", "reset": "v = V_r; w += b", "refractory": 2 * ms, "method": "euler"},
+    # Brette and Gerstner (2005).
+    {
+        "C": [281, 10, 600] * pF,
+        "g_L": [30, 1, 60] * nS,
+        "E_L": [-70.6, -90, -40] * mV,
+        "V_T": [-50.4, -65, -20] * mV,
+        "Delta_T": [2, 0.3, 8] * mV,
+        "a": [4, -5, 30] * nS,
+        "tau_w": [144, 5, 500] * ms,
+        "b": [80.5, 0, 400] * pA,
+        "V_r": [-70.6, -80, -25] * mV,
+    },
+    {},
+)
+LIF = Neuron(
+    """
+    dv/dt = (g_L*(E_L - v) + I(t) - w)/C : volt (unless refractory)
+    dw/dt = -w/tau_w : amp
+    dtheta/dt = (c*(v - E_L) - theta)/tau_theta : volt
+    """,
+    {
+        "threshold": "v > V_T + theta",
+        "reset": "v = V_r; w += b; theta += d",
+        "refractory": 2 * ms,
+        "method": "euler",
+    },
+    {
+        "C": [200, 10, 600] * pF,
+        "g_L": [10, 1, 60] * nS,
+        "E_L": [-70, -90, -40] * mV,
+        "V_T": [-50, -65, -20] * mV,
+        "V_r": [-60, -80, -25] * mV,
+        "tau_w": [100, 5, 500] * ms,
+        "b": [20, 0, 400] * pA,
+        "tau_theta": [30, 2, 300] * ms,
+        "c": np.array([0.1, 0, 1]),
+        "d": [5, 0, 40] * mV,
+    },
+    {},
+)
+# Traub and Miles's spike currents and a slow potassium current, as in Pospischil and others (2008).
+HODGKIN_HUXLEY = Neuron(
+    """
+    dv/dt = (g_L*(E_L - v) + g_Na*m**3*h*(50*mV - v) + (g_K*n**4 + g_M*p)*(E_K - v) + I(t))/C : volt
+    dm/dt = (1.28/exprel((13 - u)/4)*(1 - m) - 1.4/exprel((u - 40)/5)*m)/ms : 1
+    dh/dt = (0.128*exp((17 - u)/18)*(1 - h) - 4/(1 + exp((40 - u)/5))*h)/ms : 1
+    dn/dt = (0.16/exprel((15 - u)/5)*(1 - n) - 0.5*exp((10 - u)/40)*n)/ms : 1
+    dp/dt = (1/(1 + q**-2) - p)*(3.3*q + 1/q)/tau_M : 1
+    q = exp((v/mV + 35)/20) : 1
+    u = (v - V_T)/mV : 1
+    """,
+    {"method": "exponential_euler"},
+    {
+        "C": [200, 10, 600] * pF,
+        "g_L": [10, 1, 60] * nS,
+        "E_L": [-70, -90, -40] * mV,
+        "g_Na": [10, 0.5, 50] * uS,
+        "g_K": [1, 0.05, 20] * uS,
+        "g_M": [15, 0.5, 500] * nS,
+        "tau_M": [1000, 50, 4000] * ms,
+        "V_T": [-56, -75, -35] * mV,
+        "E_K": [-90, -110, -50] * mV,
+    },
+    {"h": 1},
+)

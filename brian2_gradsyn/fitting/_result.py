@@ -1,0 +1,114 @@
+"""What `fit` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from brian2 import Quantity
+
+from .._parameters.parameter import with_units
+from ._scores import Scores, shown
+from ._space import Space
+from ._target import Response, Target
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_SWEEPS = 6
+
+
+class Fit:
+    """The outcome of `fit`. Print it for a summary.
+
+    Attributes
+    ----------
+    values : dict
+        The fitted values with their units, by each parameter's name.
+    scores : Scores
+        Of the fitted recording, with hard spikes.
+    undetermined : tuple of str
+        The parameters that can change much at little cost, alone or with others making up for it.
+    at_bounds : tuple of str
+        Those that ended at a bound, the user's or the default one.
+    """
+
+    values: dict[str, Any]
+    scores: Scores
+    undetermined: tuple[str, ...]
+    at_bounds: tuple[str, ...]
+
+    def __init__(
+        self,
+        target: Target,
+        response: Response,
+        space: Space,
+        x: np.ndarray,
+        undetermined: np.ndarray,
+        reader: Callable[..., Target],
+    ) -> None:
+        self._target, self._response, self._reader = target, response, reader
+        self.values, self.scores = space.named(x), target.score(response)
+        width = space.upper - space.lower
+        at_bounds = np.minimum(x - space.lower, space.upper - x) < 0.005 * width
+        self.undetermined, self.at_bounds = (
+            tuple(space.names[k] for k in np.flatnonzero(flags)) for flags in (undetermined, at_bounds)
+        )
+        dims = [p.dim for p in space.parameters for _ in range(p.get().size)]
+        self._entries = dict(zip(space.names, map(with_units, space.values(x), dims), strict=True))
+
+    def score(
+        self, recording: Any, *, dt: Quantity | None = None, inputs: Mapping[Any, Any] | None = None
+    ) -> Scores:
+        """Return the scores of the model, as it is now, on other sweeps. The arguments are those of `fit`."""
+        target = self._reader(recording, dt, inputs)
+        return target.score(target.respond())
+
+    def plot(self, sweeps: Sequence[int] | None = None) -> Figure:
+        """Draw the fitted model over the recording, with marks at the spikes of both.
+
+        Parameters
+        ----------
+        sweeps : sequence of int, optional
+            Sweeps count through the elements of each trial in turn. By default up to six are drawn.
+        """
+        import matplotlib.pyplot as plt
+
+        target, count = self._target, len(self._target.steps)
+        if sweeps is None:
+            sweeps = np.linspace(0, count - 1, min(count, _MOST_SWEEPS)).round().astype(int).tolist()
+        if not len(sweeps) or not all(0 <= k < count for k in sweeps):
+            raise IndexError(f"sweeps is {list(sweeps)}, but must hold some of 0 to {count - 1}.")
+        size = (9, 1.2 + 1.3 * len(sweeps))
+        figure, axes = plt.subplots(
+            len(sweeps), sharex=True, squeeze=False, figsize=size, layout="constrained"
+        )
+        unit = Quantity(target.span, dim=target.dim).get_best_unit()
+        label = target.variable if target.dim.is_dimensionless else f"{target.variable} ({unit})"
+        times = (target.start + np.arange(target.values.shape[1]) * target.dt) * 1e3
+        recorded = np.where(target.known, target.values, np.nan)
+        for ax, k in zip(axes[:, 0], sweeps, strict=True):
+            sides = (recorded, target.spikes, "0.2", "recording"), (*self._response, "C1", "model")
+            for height, (traces, spikes, color, name) in zip((0.96, 0.88), sides, strict=True):
+                steps = slice(target.steps[k])
+                ax.plot(times[steps], traces[k, steps] / float(unit), color=color, linewidth=0.7, label=name)
+                marks = times[spikes[k]], np.full(len(spikes[k]), height)
+                ax.plot(*marks, "|", color=color, markersize=4, transform=ax.get_xaxis_transform())
+            ax.margins(x=0, y=0.25)
+            ax.set_ylabel(label)
+        axes[-1, 0].set_xlabel("time (ms)")
+        figure.legend(
+            *axes[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False
+        )
+        return figure
+
+    def __repr__(self) -> str:
+        lines = [f"Fit of {self._target.variable} to {len(self._target.steps)} sweeps: {self.scores}"]
+        width = max(map(len, self._entries))
+        for name, value in self._entries.items():
+            notes = ["not determined"] * (name in self.undetermined) + ["at a bound"] * (
+                name in self.at_bounds
+            )
+            lines.append(f"  {name:{width}}  {shown(value):12}  {', '.join(notes)}".rstrip())
+        return "\n".join(lines)

@@ -1,0 +1,239 @@
+"""`fit` on recordings that stock Brian2 made, so that the right values are known."""
+
+from types import SimpleNamespace
+
+import brian2 as b2
+import numpy as np
+import pytest
+from brian2 import Network, NeuronGroup, SpikeMonitor, StateMonitor, TimedArray, ms, mV, nA, nS, pA, pF, uS
+from scipy.signal import lfilter
+
+from brian2_gradsyn import DifferentiableNetwork, UnsupportedModelError
+from brian2_gradsyn.fitting import coincidence_factor, fit
+from brian2_gradsyn.fitting._free import Free
+from brian2_gradsyn.fitting._guided import Guided
+from brian2_gradsyn.fitting._space import Space
+
+DT, DURATION = 0.2 * ms, 600 * ms
+TRUE = {"C": 200 * pF, "g_L": 12 * nS, "V_T": -50 * mV, "Delta_T": 2 * mV, "b": 60 * pA, "V_r": -60 * mV}
+#: A start at which the neuron is silent.
+START = {"C": 400 * pF, "g_L": 30 * nS, "V_T": -40 * mV, "Delta_T": 1 * mV, "b": 0 * pA, "V_r": -70 * mV}
+ADEX = """
+dv/dt = (g_L*(-65*mV - v) + g_L*Delta_T*exp((v - V_T)/Delta_T) + {current} - w)/C : volt
+dw/dt = -w/(80*ms) : amp
+"""
+
+
+def adex(size, current, namespace):
+    equations, reset = ADEX.format(current=current), "v = V_r; w += b"
+    group = NeuronGroup(
+        size, equations, "euler", threshold="v > -30*mV", reset=reset, dt=DT, namespace=namespace
+    )
+    group.v = -65 * mV
+    return group
+
+
+def stock_run(group, duration):
+    b2.prefs.codegen.target = "numpy"
+    trace, spikes = StateMonitor(group, "v", True), SpikeMonitor(group)
+    Network(group, trace, spikes).run(duration, namespace={})
+    return trace.v[:], spikes.spike_trains()
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    """Three sweeps of a noisy current are fitted, and the fourth is held out."""
+    rng = np.random.default_rng(0)
+    currents = (0.25 + lfilter([0.04], [1, -0.97], rng.normal(size=(4, round(DURATION / DT))))) * nA
+    all_sweeps = TimedArray(currents.T, dt=DT)
+    clean, spikes = stock_run(adex(4, "I(t, i)", TRUE | {"I": all_sweeps}), DURATION)
+    recording = clean + 0.3 * mV * rng.normal(size=clean.shape)
+    I = TimedArray(currents[0], dt=DT)
+    group = adex(1, "I(t)", START | {"I": I})
+    model = DifferentiableNetwork(Network(group), list(TRUE), threads=1)
+    before, random_state = group.get_states(), np.random.get_state()[1].copy()
+    result = fit(model, group, "v", recording[:3], inputs={I: currents[:3]}, generations=150)
+    return SimpleNamespace(**locals())
+
+
+def test_a_silent_start_without_bounds_finds_the_values(fitted):
+    for name, tolerance in {
+        "C": 3 * pF,
+        "g_L": 0.3 * nS,
+        "V_T": 0.5 * mV,
+        "b": 3 * pA,
+        "V_r": 0.5 * mV,
+    }.items():
+        assert abs(fitted.result.values[name] - TRUE[name]) < tolerance, fitted.result
+    assert fitted.result.scores.recorded_spikes == sum(len(fitted.spikes[k]) for k in range(3)) > 20
+    assert fitted.result.undetermined == fitted.result.at_bounds == ()
+
+
+def test_the_written_values_predict_a_held_out_sweep_in_stock_brian2(fitted):
+    names = fitted.group.namespace | {"I": TimedArray(fitted.currents[3], dt=DT)}
+    trace, spikes = stock_run(adex(1, "I(t)", names), DURATION)
+    gamma = coincidence_factor(spikes[0], fitted.spikes[3], DURATION)
+    scores = fitted.result.score(fitted.recording[3], inputs={fitted.I: fitted.currents[3:]})
+    assert gamma > 0.85
+    assert scores.coincidence == pytest.approx(gamma)
+    assert (scores.spikes, scores.recorded_spikes) == (len(spikes[0]), len(fitted.spikes[3]))
+    assert 0.25 * mV < scores.trace_error < 1 * mV
+
+
+def test_only_the_trainable_values_change(fitted):
+    assert {name: fitted.group.namespace[name] for name in TRUE} == fitted.result.values
+    assert set(fitted.group.namespace) == {*TRUE, "I"}
+    assert fitted.model.network.objects == {fitted.group}
+    assert fitted.group.events == {"spike": "v > -30*mV"}
+    np.testing.assert_equal(fitted.group.get_states(), fitted.before)
+    np.testing.assert_equal(np.random.get_state()[1], fitted.random_state)
+
+
+def test_the_result_prints_and_plots(fitted):
+    text = str(fitted.result)
+    assert "3 sweeps" in text and "coincidence factor" in text
+    assert [line.split()[::2] for line in text.splitlines()[1:3]] == [["C", "pF"], ["g_L", "nS"]]
+    axes = fitted.result.plot().axes
+    assert len(axes) == 3 and axes[0].get_ylabel() == "v (mV)"
+    np.testing.assert_allclose(axes[2].lines[0].get_ydata(), fitted.recording[2] / mV)
+    with pytest.raises(IndexError, match="0 to 2"):
+        fitted.result.plot([3])
+
+
+def test_the_guided_jacobian_matches_differences(fitted):
+    target = fitted.result._target
+    guided = Guided(target, Space(fitted.model.parameters, None, target.error), np.float64)
+    guided.pull(20e-3)
+    x, direction = np.full(6, 0.02), 1e-7 * np.random.default_rng(0).normal(size=6)
+    up, down = (guided.residuals(x + sign * direction, 1e-3, True)[0] for sign in (1, -1))
+    np.testing.assert_allclose(guided.residuals(x, 1e-3, True)[1] @ direction, (up - down) / 2, 1e-4, 1e-11)
+
+
+def test_each_lane_runs_the_users_model_with_its_own_values(fitted):
+    target = fitted.result._target
+    space = Space(fitted.model.parameters, None, target.error)
+    free, x = Free(target, space, np.float32), np.random.default_rng(0).normal(0, 0.05, (32, 6))
+    errors, outputs = free._run(x)
+    counts = free._spikes(outputs)[2]
+    try:
+        for lane in (0, 13, 31):
+            space.write(x[lane])
+            traces, spikes = target.respond()
+            differences = (np.minimum(traces, target.ceiling) - target.values)[target.compared]
+            assert errors[lane] == pytest.approx(np.sqrt(np.mean(differences**2)), rel=0.02)
+            assert list(counts[:, lane]) == [len(steps) for steps in spikes]
+    finally:
+        fitted.group.namespace |= fitted.result.values
+    assert np.ptp(errors) > errors.min() / 2
+
+
+def test_an_interrupted_fit_changes_nothing_and_a_seed_repeats_one(fitted, monkeypatch):
+    def again():
+        fitted.group.namespace |= START
+        inputs = {fitted.I: fitted.currents[:1]}
+        return fit(
+            fitted.model, fitted.group, "v", fitted.recording[0], inputs=inputs, starts=1, generations=5
+        )
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    try:
+        assert again().values == again().values
+        monkeypatch.setattr("brian2_gradsyn.fitting._result.Fit.__init__", interrupt)
+        with pytest.raises(KeyboardInterrupt):
+            again()
+        assert {name: fitted.group.namespace[name] for name in START} == START
+    finally:
+        fitted.group.namespace |= fitted.result.values
+
+
+def test_a_neuron_without_a_reset_is_fitted_on_a_subgroup_with_coarser_samples():
+    equations = """
+    dv/dt = (g_L*(-65*mV - v) + g_Na*m**3*h*(50*mV - v) + g_K*n**4*(-90*mV - v) + I)/(200*pF) : volt
+    dm/dt = (1.28/exprel((13 - u)/4)*(1 - m) - 1.4/exprel((u - 40)/5)*m)/ms : 1
+    dh/dt = (0.128*exp((17 - u)/18)*(1 - h) - 4/(1 + exp((40 - u)/5))*h)/ms : 1
+    dn/dt = (0.16/exprel((15 - u)/5)*(1 - n) - 0.5*exp((10 - u)/40)*n)/ms : 1
+    u = v/mV + 63 : 1
+    I : amp (constant)
+    g_Na : siemens (shared, constant)
+    """
+
+    def cells(g_L, g_Na, g_K):
+        names = {"g_L": g_L, "g_K": g_K}
+        group = NeuronGroup(
+            4, equations, "exponential_euler", threshold="v > 0*mV", dt=0.05 * ms, namespace=names
+        )
+        group.v, group.h, group.I, group.g_Na = -65 * mV, 1, [0.8, -0.1, 0.15, 0.4] * nA, g_Na
+        return group
+
+    clean = stock_run(cells(10 * nS, 20 * uS, 6 * uS), 100 * ms)[0][1:, ::2]
+    recording = clean + 0.5 * mV * np.random.default_rng(0).normal(size=clean.shape)
+    recording[0, 200:300] = np.nan * mV
+    group = cells(25 * nS, 8 * uS, 12 * uS)
+    model = DifferentiableNetwork(Network(group), ["g_L", group.g_Na, "g_K"], threads=1)
+    result = fit(model, group[1:], "v", recording, dt=0.1 * ms, generations=60)
+    found = [group.namespace["g_L"] / nS, group.g_Na[:] / uS, group.namespace["g_K"] / uS]
+    np.testing.assert_allclose(found, [10, 20, 6], rtol=0.03)
+    assert result.scores.coincidence == pytest.approx(1) and result.scores.recorded_spikes > 5
+
+
+def test_what_a_recording_does_not_determine_is_named():
+    """Only g_L/C and gain/C show, and the threshold is never reached."""
+    names = {"g_L": 20 * nS, "C": 100 * pF, "gain": 1.0, "E_L": -55 * mV, "V_T": -10 * mV}
+    equations = "dv/dt = (g_L*(E_L - v) + gain*100*pA*int(t > 50*ms))/C : volt"
+    group = NeuronGroup(1, equations, "euler", threshold="v > V_T", reset="v = E_L", namespace=names)
+    group.v = -70 * mV
+    recording = (-60 - 10 * np.exp(-np.clip(np.arange(1500) - 501, 0, None) / 200)) * mV
+    model = DifferentiableNetwork(Network(group), list(names), threads=1)
+    result = fit(model, group, "v", recording, generations=20)
+    assert result.undetermined == ("g_L", "C", "gain", "V_T")
+    assert result.values["C"] / result.values["g_L"] / ms == pytest.approx(20, rel=0.01)
+    assert result.scores.trace_error < 0.02 * mV and result.scores.spikes == 0
+    assert "not determined" in str(result)
+
+    result = fit(
+        model, group, "v", recording, generations=20, bounds={"E_L": (-68 * mV, None), "gain": (1, 1)}
+    )
+    assert result.at_bounds == ("E_L",) and result.values["E_L"] >= -68 * mV and result.values["gain"] == 1
+
+
+TRACE = np.linspace(-70, -60, 100) * mV
+
+
+@pytest.mark.parametrize(
+    ("change", "error", "message"),
+    [
+        ({"recording": TRACE / mV}, b2.DimensionMismatchError, "The recording has the wrong units"),
+        ({"recording": TRACE * np.nan}, ValueError, "no sample that is a number"),
+        ({"recording": TRACE[:1]}, ValueError, "several samples"),
+        ({"recording": TRACE.reshape(1, 2, 50)}, ValueError, "the group has 1 elements"),
+        ({"variable": "u"}, KeyError, "'u' could not be resolved"),
+        ({"dt": 0 * ms}, ValueError, "dt must be one positive time"),
+        ({"bounds": {"C": (2 * pF, 1 * pF)}}, ValueError, "leave it no value"),
+        ({"bounds": {"D": (1, 2)}}, KeyError, "D is not trainable"),
+        ({"threshold": 3 * ms}, b2.DimensionMismatchError, "threshold has the wrong units"),
+        ({"starts": 0}, ValueError, "starts must be"),
+        ({"model": "model"}, TypeError, "must be a DifferentiableNetwork"),
+        ({"group": "v"}, TypeError, "reads a NeuronGroup"),
+    ],
+)
+def test_bad_arguments_are_named(change, error, message):
+    group = adex(1, "0*nA", dict(TRUE))
+    arguments = {"model": DifferentiableNetwork(Network(group), ["C"]), "group": group, "variable": "v"}
+    with pytest.raises(error, match=message):
+        fit(**arguments | {"recording": TRACE} | change)
+
+
+def test_a_model_that_fit_cannot_change_is_refused():
+    I = TimedArray([0, 1] * nA, dt=DT)
+    group = adex(1, "I(t)", TRUE | {"I": I})
+    synapses = b2.Synapses(group, group, on_pre="w += 1*pA", delay=1 * ms, dt=DT)
+    synapses.connect()
+    network = Network(group, synapses)
+    with pytest.raises(ValueError, match="nothing trainable"):
+        fit(DifferentiableNetwork(network), group, "v", TRACE)
+    with pytest.raises(UnsupportedModelError, match="delay"):
+        fit(DifferentiableNetwork(network, [synapses.delay]), group, "v", TRACE)
+    with pytest.raises(ValueError, match="The recording has 1"):
+        fit(DifferentiableNetwork(network, ["C"]), group, "v", TRACE, inputs={I: np.ones((3, 2)) * nA})
