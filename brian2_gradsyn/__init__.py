@@ -4,6 +4,7 @@ from . import results as results
 from ._compiler.reading.functions import with_derivative
 from ._version import __version__
 from .check import check_gradient
+from .directions import Direction
 from .errors import BuildError, GradientWarning, TrainingWarning, UnsupportedModelError
 from .losses import IntegralLoss
 from .model import DifferentiableNetwork
@@ -13,6 +14,7 @@ from .training import train
 __all__ = [
     "BuildError",
     "DifferentiableNetwork",
+    "Direction",
     "GradientWarning",
     "IntegralLoss",
     "TrainingWarning",

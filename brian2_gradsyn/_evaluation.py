@@ -49,7 +49,8 @@ class Evaluation:
         seed: Any,
         options: Options | None = None,
     ) -> None:
-        self.engine, self.terms = engine, terms_of(loss)
+        self.engine, self.options = engine, options or Options()
+        self.terms = terms_of(loss)
         inputs, self.data = split_inputs(inputs)
         counts = {f"The input for {term.name}": len(data) for term, data in self.data.items()}
         probes = [probe for _, term in self.terms for probe in term.probes]

@@ -11,7 +11,7 @@ from brian2 import Network
 from .autodiff.reverse import Alterations, reverse
 from .autodiff.tangent import tangent
 from .codegen.project import Generated, generate
-from .ir.expr import Source
+from .ir.expr import Node, Source
 from .ir.program import Program
 from .passes.bundle import bundle, has_small_groups
 from .passes.fuse import fuse
@@ -27,13 +27,16 @@ from .step.gate import Gate
 
 
 class Variant(NamedTuple):
-    """Which of a model's kernels. All entries are Brian2 variables or TimedArrays."""
+    """Which of a model's kernels. Tuples hold Brian2 variables or TimedArrays."""
 
     mode: Literal["brian2", "gated", "reverse", "tangent"]
     #: Inputs to differentiate by, beside what is trainable.
     inputs: tuple[Any, ...] = ()
     capped: tuple[Any, ...] = ()
     feedback: tuple[Any, ...] = ()
+    #: The shape of a surrogate, which takes the place of the gate.
+    shape: Node | None = None
+    truncated: bool = False
 
 
 def derive_step(
@@ -48,7 +51,8 @@ def derive_step(
     """Stages 1 and 2, which refuse what cannot be differentiated: read the network, and write its step."""
     as_brian2 = variant.mode == "brian2"
     description = read_network(network, names, {} if as_brian2 else trainable, probes, wirings)
-    return build_step(description, None if as_brian2 else gate)
+    hard = as_brian2 or variant.shape is not None
+    return build_step(description, None if hard else gate, variant.shape, variant.truncated)
 
 
 def compile_step(step: Step, variant: Variant, single: bool) -> tuple[Program, Generated]:

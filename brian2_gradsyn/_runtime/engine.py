@@ -16,6 +16,8 @@ from brian2.core.variables import VariableView
 
 from .._compiler.analysis.convergence import lasting_errors
 from .._compiler.analysis.runaway import runaways
+from .._compiler.ir.expr import Node
+from .._compiler.ir.program import SETTINGS
 from .._compiler.pipeline import Variant, derive_step
 from .._compiler.reading.checks import check_device
 from .._compiler.reading.description import Event, view_name
@@ -31,7 +33,7 @@ from .built import Built
 from .checks import check_values, read_batch, seed_sequence
 from .trials import Trials
 from .values import Values
-from .zones import default_width, given_widths
+from .zones import DEFAULT_SHARE, default_width, given_widths
 
 _MOST_KERNELS = 12
 _GATED = Variant("gated")
@@ -60,13 +62,22 @@ class Options:
     feedback: Sequence[tuple[VariableView, np.ndarray]] = ()
     #: TimedArrays and variables of the batch that are differentiated too.
     inputs: Sequence[Any] = ()
+    #: The shape of a surrogate, and the share of its derivative that goes round a loop of synapses.
+    shape: Node | None = None
+    loop_gain: float = 1.0
+    #: The time after which the derivative is cut.
+    horizon: float = np.inf
     client: Any = None
     #: How many trials each of the loss's own inputs has, by the name that messages use.
     trial_counts: Mapping[str, int] = field(default_factory=dict)
 
     def variant(self, mode: Any) -> Variant:
         capped, feedback = (tuple(view.variable for view, _ in pairs) for pairs in (self.caps, self.feedback))
-        return Variant(mode, tuple(getattr(key, "variable", key) for key in self.inputs), capped, feedback)
+        inputs = tuple(getattr(key, "variable", key) for key in self.inputs)
+        # A surrogate may come to need a horizon, which should then cost no new build.
+        return Variant(
+            mode, inputs, capped, feedback, self.shape, self.shape is not None or self.horizon < np.inf
+        )
 
 
 class Engine:
@@ -115,27 +126,31 @@ class Engine:
         batch = read_batch(
             self.network, built.description, names, duration, inputs, options.trial_counts, trained
         )
-        widths = {
-            event: width * options.zone_scale for event, width in self.widths(built.step, names).items()
-        }
+        if options.shape is None:
+            widths = {e: width * options.zone_scale for e, width in self.widths(built.step, names).items()}
+        else:
+            widths = {
+                e: self.default_width(e, built.step, names) or DEFAULT_SHARE for e in built.step.plan.zones
+            }
         values, arrays = self._values(names, batch, seed, widths), built.description.arrays
         for kind, pairs in (("cap", options.caps), ("feedback", options.feedback)):
             used = [(view, given) for view, given in pairs if view.variable in arrays]
             values.given |= {(kind, arrays[view.variable]): np.ravel(given) for view, given in used}
+        for name, value in (("loop_gain", options.loop_gain), ("horizon", options.horizon)):
+            values.given[name, SETTINGS] = np.array([value])
         check_values(built.step, values, self.dtype)
         return Trials(built, values, self.dtype, self.threads, self.memory, options.client)
 
     def widths(self, step: Step, names: Names | None = None) -> dict[Event, float]:
         """The width of each gated event's zone."""
         given = given_widths(self.active_zone, step.plan)
-        for event in step.plan.zones:
-            if event not in given and (key := (event.group.brian.id, event.name)) not in self.default_widths:
-                values = self._values(names or self._names(()), Batch(), np.random.SeedSequence(0), {})
-                self.default_widths[key] = default_width(event, step.plan, values)
-        return {
-            e: given[e] if e in given else self.default_widths[e.group.brian.id, e.name]
-            for e in step.plan.zones
-        }
+        return {e: given[e] if e in given else self.default_width(e, step, names) for e in step.plan.zones}
+
+    def default_width(self, event: Event, step: Step, names: Names | None = None) -> float:
+        if (key := (event.group.brian.id, event.name)) not in self.default_widths:
+            values = self._values(names or self._names(()), Batch(), np.random.SeedSequence(0), {})
+            self.default_widths[key] = default_width(event, step.plan, values)
+        return self.default_widths[key]
 
     def warn(self, trials: Trials) -> None:
         """Say once what a gradient of these trials leaves out."""

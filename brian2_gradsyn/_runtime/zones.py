@@ -11,11 +11,9 @@ from brian2 import DimensionMismatchError, Group, get_dimensions, have_same_dime
 from .._compiler.analysis.delivery_plan import DeliveryPlan
 from .._compiler.ir.evaluate import can_evaluate, evaluate
 from .._compiler.ir.expr import IDX, Array, Node, loads, substitute
-from .._compiler.reading.description import Changes, Event, Threshold, label
+from .._compiler.reading.description import Changes, Event, Reset, Threshold, label
 from .._compiler.reading.symbols import whole
-
-#: The paper's choice: a tenth of the way from reset to threshold.
-DEFAULT_SHARE = 0.1
+from .._compiler.step.surrogate import DEFAULT_SHARE
 
 
 def zone_dimensions(event: Event, plan: DeliveryPlan) -> Any:
@@ -61,7 +59,7 @@ def default_width(event: Event, plan: DeliveryPlan, values: Callable[[Array], np
     """From where the reset leaves the neurons, or else from where they are now."""
     distance, size = plan.zones[event].distance, event.group.size
     assert isinstance(size, int)
-    resets = [op.changes for op in plan.resets if op.event is event]
+    resets = [op.changes for op in plan.description.of_kind(Reset) if op.event is event]
     after = [substitute(distance, changes) for changes in resets]
     # A reset that subtracts is measured from the threshold, wherever the neurons are now.
     drops = [

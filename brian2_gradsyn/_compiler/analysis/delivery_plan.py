@@ -39,15 +39,15 @@ def _written(operations: Iterable[Operation]) -> set[Array]:
 
 
 class DeliveryPlan:
-    """With ``gated`` false, no event has a zone, and the step is Brian2's own."""
+    """With ``gated`` false, spikes are Brian2's own, and only a ``surrogate`` gives events a distance."""
 
-    def __init__(self, description: Description, gated: bool) -> None:
+    def __init__(self, description: Description, gated: bool, surrogate: bool = False) -> None:
         self.description = description
         operations = description.operations
         self.position: dict[Operation, int] = {op: k for k, op in enumerate(operations)}
         self.updates = {op.group: op for op in description.of_kind(Update)}
         self.mutable = _written(operations)
-        self.moving = (self.mutable | set(description.trainable)) if gated else set()
+        self.moving = (self.mutable | set(description.trainable)) if gated or surrogate else set()
         #: The comparison that gives each gated event its active zone.
         self.zones: dict[Event, Crossing] = {}
         for threshold in description.of_kind(Threshold):
@@ -67,7 +67,9 @@ class DeliveryPlan:
             for op in description.of_kind(Pathway)
             if gated and op.event.source and (op.event in self.zones or op.delay is not None)
         ]
-        self.resets: list[Reset] = [op for op in description.of_kind(Reset) if op.event in self.zones]
+        self.resets: list[Reset] = [
+            op for op in description.of_kind(Reset) if gated and op.event in self.zones
+        ]
         written = _written(self.timed)
         #: The events that a jump can set off, which then inherit the moment of another.
         self.crossed_by_jump = {event for event, zone in self.zones.items() if reads(zone.distance) & written}
@@ -100,7 +102,7 @@ class DeliveryPlan:
         changing = self.mutable | {clock.timestep.data for clock in self.description.clocks}
         found = []
         for op in self.description.of_kind(Threshold):
-            if (state := op.refractoriness) and op.event in self.zones:
+            if (state := op.refractoriness) and any(reset.event is op.event for reset in self.resets):
                 written = _written(other for other in self.description.operations if other is not op)
                 moves = state.rule.kind != "bool" and (is_random(state.rule) or reads(state.rule) & changing)
                 if not moves and state.lastspike.data not in written:

@@ -11,7 +11,21 @@ from dataclasses import dataclass, field, replace
 
 from ..ir.activity import active_arrays
 from ..ir.calculus import pull_back
-from ..ir.expr import IDX, Array, Node, Source, apply, clip, loads, node, scalar, substitute_all, where
+from ..ir.expr import (
+    IDX,
+    ZERO,
+    Array,
+    Node,
+    Source,
+    apply,
+    clip,
+    loads,
+    node,
+    scalar,
+    substitute_all,
+    walk,
+    where,
+)
 from ..ir.program import Block, Program, Reverse, Statement, Store, add_to, assign, effective, extent
 from .tape import choose_tape
 
@@ -48,19 +62,38 @@ def reverse(program: Program, trainable: list[Array], alterations: Alterations) 
                 # Large constants gather their gradient over all trials, with no copy.
                 adjoints[array] = gradient
     reversed_blocks: dict[Statement, Reverse] = {}
-    # A `Collect` needs no adjoint: it writes only whole numbers, and the tape holds those that blocks used.
-    for statement in program.statements():
-        if isinstance(statement, Block) and statement.writes() & set(adjoints):
-            lost = written if statement in program.setup else changing
-            reversed_blocks[statement] = _reverse_block(statement, adjoints, lost, alterations.feedback)
-    caps = [_cap(array, adjoints[array]) for array in alterations.capped if array in adjoints]
+
+    def differentiated(statements: list[Statement], lost: set[Array]) -> list[Statement]:
+        # A `Collect` needs no adjoint: it writes whole numbers, and the tape holds those that blocks used.
+        found = []
+        for statement in statements:
+            if isinstance(statement, Block) and statement.writes() & set(adjoints):
+                statement, adjoint = _reverse_block(statement, adjoints, lost, alterations.feedback)
+                reversed_blocks[statement] = adjoint
+            elif isinstance(statement, Block):
+                statement = _without_differentials(statement)
+            found += [statement] if statement.writes() or statement in reversed_blocks else []
+        return found
+
     return replace(
         program,
+        setup=differentiated(program.setup, written),
+        step=differentiated(program.step, changing),
+        finish=differentiated(program.finish, changing),
         derivatives=adjoints,
         reverse=reversed_blocks,
-        backward_step_end=caps,
+        backward_step_end=[_cap(array, adjoints[array]) for array in alterations.capped if array in adjoints],
         backward_end=closing,
     )
+
+
+def _zeros(roots: list[Node]) -> dict[Node, Node]:
+    return {x: ZERO for x in walk(roots) if x.op == "differential"}
+
+
+def _without_differentials(block: Block) -> Block:
+    zeros = _zeros(block.roots())
+    return block.substituted(zeros) if zeros else block
 
 
 def _cap(array: Array, adjoint: Array) -> Block:
@@ -79,7 +112,8 @@ def _seed(k: int, stores: list[Store], adjoints: Mapping[Array, Array]) -> Node:
 
 def _reverse_block(
     block: Block, adjoints: Mapping[Array, Array], lost: set[Array], feedback: Mapping[Array, Array]
-) -> Reverse:
+) -> tuple[Block, Reverse]:
+    """The block as it runs forward, and its adjoint."""
     stores, inside = [s for s in block.stores if s.array in adjoints], block.inside()
     seeds = [(store.value, _seed(k, stores, adjoints)) for k, store in enumerate(stores)]
     shares = pull_back(seeds, lambda x: x.op == "load" and x.data in adjoints, inside)
@@ -97,8 +131,13 @@ def _reverse_block(
     backward = Block(
         f"adjoint of {block.title}", effective(inner), block.count, after=effective(after), rare=block.rare
     )
+    if zeros := _zeros(block.roots()):
+        # The forward pass can still work out, for the tape, all that the differentials were made of.
+        parts = tuple(substitute_all(walk(block.roots()), zeros))
+        block, backward = replace(block.substituted(zeros), watched=parts), backward.substituted(zeros)
     kept = _kept(block, backward, lost)
-    return Reverse(backward, choose_tape(block, backward.roots(), lost - set(kept)), kept)
+    taped = choose_tape(block, backward.roots(), lost - set(kept))
+    return replace(block, watched=tuple(taped) if zeros else ()), Reverse(backward, taped, kept)
 
 
 def _with_feedback(shares: dict[Node, Node], feedback: Mapping[Array, Array]) -> dict[Node, Node]:

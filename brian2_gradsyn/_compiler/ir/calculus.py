@@ -42,6 +42,8 @@ def _slopes(op: str, arity: int) -> tuple[Node, ...]:
 
 
 def _partial(x: Node, k: int) -> Node:
+    if x.op == "differential":
+        return x.args[1]
     if x.op == "div":  # reuses the quotient, where the square of a small unit would underflow
         return 1.0 / x.args[1] if k == 0 else -x * (1.0 / x.args[1])
     if x.op == "pow":  # SymPy's x**y*y/x is NaN at 0
@@ -60,6 +62,8 @@ def smooth_arguments(x: Node) -> list[int]:
     """The positions of the arguments through which a derivative passes."""
     if x.kind != "float" or x.op in _FLAT or (x.op == "call" and x.data.partials is None):
         return []
+    if x.op == "differential":
+        return [0]
     return [k for k, arg in enumerate(x.args) if arg.kind == "float"]
 
 

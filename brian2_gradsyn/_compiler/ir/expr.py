@@ -302,6 +302,12 @@ def spread(value: Node) -> Node:
     return Node.make("spread", (value,), "float")
 
 
+def differential(x: Node, slope: Value) -> Node:
+    """A term whose value is 0, and whose derivative by ``x`` is ``slope``. It changes only a gradient."""
+    slope = cast(slope, "float")
+    return ZERO if is_const(x) or is_const(slope, 0) else Node.make("differential", (x, slope), "float")
+
+
 def total(values: Iterable[Value]) -> Node:
     return node(sum(values, start=ZERO))
 

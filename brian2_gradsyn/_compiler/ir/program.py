@@ -2,11 +2,27 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, TypeAlias
 
-from .expr import IDX, TRUE, Array, Node, Value, cast, increment, is_const, node, reads, substitute_all, walk
+from .expr import (
+    IDX,
+    TRUE,
+    Array,
+    Node,
+    Source,
+    Value,
+    cast,
+    increment,
+    is_const,
+    node,
+    reads,
+    scalar,
+    substitute_all,
+    walk,
+)
 
 
 class Store(NamedTuple):
@@ -34,6 +50,15 @@ def write(target: Node, value: Node) -> Store:
     """Store a new value, as an addition if it is written as one: additions commute and need no tape."""
     change = increment(value, target) if target.kind != "bool" else None
     return assign(target, value) if change is None else add_to(target, change)
+
+
+#: The subject of the sources that a call sets, and that belong to no array.
+SETTINGS = Array("settings")
+
+
+@functools.cache
+def setting(name: str) -> Node:
+    return scalar(name, "float", Source(name, (SETTINGS,)))[0]
 
 
 class Loop(NamedTuple):
@@ -73,11 +98,16 @@ class Block:
     all_synapses: bool = False
     #: Tests that mostly fail. Without an inner loop, the case in which all of them do gets simpler code.
     rare: tuple[Node, ...] = ()
+    #: Values that no store needs, but the adjoint does.
+    watched: tuple[Node, ...] = ()
 
     def roots(self) -> list[Node]:
         frame = [self.guard, *(x for loop in self.outer for x in loop[1:]), self.condition]
         count = [] if self.count is None else [self.count]
-        return [*frame, *count, *(x for s in self.stores + self.after for x in (s.at, s.value)), *self.rare]
+        return [*frame, *count, *self._values(), *self.rare]
+
+    def _values(self) -> list[Node]:
+        return [*(x for s in self.stores + self.after for x in (s.at, s.value)), *self.watched]
 
     def reads(self) -> set[Array]:
         return reads(*self.roots())
@@ -104,7 +134,7 @@ class Block:
             return set()
         known, written = known or {}, {s.array for s in self.stores}
         found = {IDX}
-        for x in walk([x for s in self.stores + self.after for x in (s.at, s.value)], known):
+        for x in walk(self._values(), known):
             if x in known:
                 varies = known[x]
             else:

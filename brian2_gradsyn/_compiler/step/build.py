@@ -5,9 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..analysis.delivery_plan import DeliveryPlan
+from ..analysis.loops import recurrent_writes
 from ..analysis.lost_derivatives import check_lost_derivatives
 from ..ir.activity import varied_arrays
-from ..ir.expr import TRUE
+from ..ir.expr import TRUE, Node
 from ..ir.program import Program, Statement
 from ..reading.description import (
     Clock,
@@ -26,11 +27,14 @@ from .blending import JumpBlending
 from .events import Log
 from .flow import brian2_update, gated_update
 from .gate import Gate
+from .horizon import truncation
 from .pathways import Delivery, in_flight, timed_pathway
 from .recordings import Output, Recorder
 from .refractoriness import count_down
 from .regular import regular, summed
 from .reset import gated_reset, plain_reset
+from .surrogate import Rises
+from .surrogate_effects import surrogate_pathway, surrogate_update
 from .threshold import Zone, gated_threshold, open_zone, plain_threshold
 from .timing import set_timing
 from .within_step import WithinStep
@@ -46,12 +50,14 @@ class Step:
     #: What the gradient leaves out.
     warnings: list[str]
     blending: JumpBlending
+    #: Whether a surrogate's spikes can bring about more of their own kind.
+    recurrent: bool
 
 
-def build_step(description: Description, gate: Gate | None) -> Step:
-    """Without a gate, the step is Brian2's own."""
+def build_step(description: Description, gate: Gate | None, shape: Node | None, truncated: bool) -> Step:
+    """Without a gate, spikes are Brian2's own. With a ``shape`` they have a surrogate derivative."""
     timing = set_timing(description.clocks)
-    builder = _Builder(DeliveryPlan(description, gated=gate is not None), gate)
+    builder = _Builder(DeliveryPlan(description, gate is not None, shape is not None), gate, shape)
     # State updaters come last, because the others ask them for snapshots.
     order = sorted(description.operations, key=lambda op: isinstance(op, Update))
     blocks = {op: builder.blocks(op) for op in order}
@@ -59,20 +65,27 @@ def build_step(description: Description, gate: Gate | None) -> Step:
     setup = [*builder.setup, *(first for first, _ in counts)]
     step: list[Statement] = [timing.before_step, *(each for _, each in counts)]
     step += [*(b for op in description.operations for b in blocks[op]), timing.after_step]
+    if truncated:
+        # Sums for a loss go on, and so does the derivative by the first value of a plastic weight.
+        sums = {array for block in builder.finish for array in block.reads()}
+        spared = sums | (set(description.trainable) - builder.plan.flowing)
+        step[1:1] = truncation(step, description.clocks[0], spared)
     program = Program(setup, step, builder.finish, timing.running, timing.time).mapped(lambda b: b)
-    warnings = (
-        check_lost_derivatives(builder.plan, varied_arrays(program, description.trainable)) if gate else []
-    )
+    varied, differentiable = varied_arrays(program, description.trainable), gate or shape is not None
+    warnings = check_lost_derivatives(builder.plan, varied) if differentiable else []
     outputs = [builder.outputs[slot] for slot in sorted(builder.outputs)]
     clocks = [op.clock for op in sorted(description.of_kind(Recording), key=lambda op: op.slot)]
-    return Step(program, builder.plan, outputs, clocks, warnings, builder.blending)
+    return Step(program, builder.plan, outputs, clocks, warnings, builder.blending, bool(builder.recurrent))
 
 
 class _Builder:
-    def __init__(self, plan: DeliveryPlan, gate: Gate | None) -> None:
+    def __init__(self, plan: DeliveryPlan, gate: Gate | None, shape: Node | None) -> None:
         self.plan, self.gate, self.blending = plan, gate, JumpBlending(WithinStep(plan))
         self.logs = {op.event: Log(op.event, plan) for op in plan.description.of_kind(Threshold | Generator)}
-        self.zones = {event: Zone(self.logs[event], crossing) for event, crossing in plan.zones.items()}
+        self.zones = {
+            event: Zone(self.logs[event], crossing) for event, crossing in plan.zones.items() if gate
+        }
+        self.shape, self.recurrent = shape, set() if shape is None else recurrent_writes(plan)
         self.setup: list[Statement] = []
         self.finish: list[Statement] = []
         self.outputs: dict[int, dict[str, Output]] = {}
@@ -80,6 +93,8 @@ class _Builder:
     def blocks(self, op: Operation) -> list[Statement]:
         blending = self.blending
         match op:
+            case Update() if self.shape is not None:
+                return [surrogate_update(op)]
             case Update():
                 return [gated_update(op, blending) if self.gate else brian2_update(op)]
             case Threshold(event=event) if event in self.zones:
@@ -89,6 +104,11 @@ class _Builder:
                 return gated_threshold(
                     op, self.logs[event], self.zones[event], blending.within, self.gate, memory
                 )
+            case Threshold(event=event) if event in self.plan.zones:
+                assert self.shape is not None
+                rises = Rises(op, self.logs[event], self.plan, self.shape)
+                self.setup.append(rises.setup())
+                return rises.blocks()
             case Threshold(event=event):
                 return plain_threshold(op, self.logs[event])
             case Generator(event=event):
@@ -101,6 +121,8 @@ class _Builder:
             case Pathway(event=event) if op in self.plan.timed:
                 width = self.zones[event].width if event in self.zones else None
                 return [*timed_pathway(op, self.logs[event], width, blending)]
+            case Pathway(event=event) if self.shape is not None and event in self.logs:
+                return [*in_flight(op), *surrogate_pathway(op, self.logs[event], self.recurrent)]
             case Pathway(event=event):
                 return [
                     *in_flight(op),
@@ -111,7 +133,9 @@ class _Builder:
             case Summed():
                 return [*summed(op, blending)]
             case Recording(event=event):
-                recorder = Recorder(op, blending, self.logs.get(event) if event else None)
+                recorder = Recorder(
+                    op, blending, self.logs.get(event) if event else None, self.shape is not None
+                )
                 self.setup += recorder.setup
                 self.finish += recorder.finish
                 self.outputs[op.slot] = recorder.outputs

@@ -48,7 +48,10 @@ class Gate:
 @functools.lru_cache(maxsize=32)
 def make_gate(expression: Any = None) -> Gate:
     """Normalise and integrate a shape in ``x`` (0 to 1 across the zone) or in ``u`` (-1 to 0)."""
-    shape = _parse("1" if expression is None else expression)
+    advice = (
+        "Write it in x, which runs from 0 at the zone's lower edge to 1 at the threshold, or in u = x - 1."
+    )
+    shape = _parse("1" if expression is None else expression, "gate", {"x": X, "u": X - 1}, advice)
     try:
         values = _on_grid(from_sympy(shape, {X: _HOLE}), (_GRID[1:] + _GRID[:-1]) / 2)
     except ValueError as error:
@@ -68,19 +71,32 @@ def make_gate(expression: Any = None) -> Gate:
     return Gate(shape / area, integral, charge, min(polynomial.degree() // 2 + 1, _MOST_POINTS))
 
 
-def _parse(expression: Any) -> Any:
+@functools.lru_cache(maxsize=32)
+def make_surrogate(expression: Any) -> Node:
+    """A shape in ``u``, which is 0 at the threshold and -1 at the reset. It is not normalised."""
+    advice = "Write it in u, which is 0 at the threshold and -1 at the reset."
+    try:
+        shape = from_sympy(_parse(expression, "surrogate", {"u": X}, advice), {X: _HOLE})
+    except (ValueError, AttributeError) as error:
+        raise ValueError(f"The surrogate '{expression}' cannot be used. {error}") from None
+    values = _on_grid(shape, -20 * _GRID)
+    if not (np.isfinite(values).all() and values.min() >= 0 and values[0] > 0):
+        raise ValueError(
+            f"The surrogate '{expression}' must be positive at u = 0, and finite and not negative below."
+        )
+    return shape
+
+
+def _parse(expression: Any, kind: str, meanings: dict[str, Any], advice: str) -> Any:
     try:
         shape = (
             str_to_sympy(expression) if isinstance(expression, str) else sp.sympify(expression, strict=True)
         )
     except (SyntaxError, TypeError, ValueError, sp.SympifyError) as error:
-        raise ValueError(f"The gate {expression!r} is not an expression: {error}") from None
-    meanings = {"x": X, "u": X - 1, "pi": sp.pi, "e": sp.E}
+        raise ValueError(f"The {kind} {expression!r} is not an expression: {error}") from None
+    meanings = meanings | {"pi": sp.pi, "e": sp.E}
     if unknown := sorted(s.name for s in shape.free_symbols if s.name not in meanings):
-        raise ValueError(
-            f"The gate '{expression}' reads '{unknown[0]}'. Write it in x, which runs from 0 at the zone's "
-            "lower edge to 1 at the threshold, or in u = x - 1."
-        )
+        raise ValueError(f"The {kind} '{expression}' reads '{unknown[0]}'. {advice}")
     shape = shape.subs({s: meanings[s.name] for s in shape.free_symbols}, simultaneous=True)
     shape = shape.replace(_named("clip"), lambda f: sp.Min(sp.Max(*f.args[:2]), f.args[2]))
     return shape.replace(_named("sqrt"), lambda f: sp.sqrt(*f.args))

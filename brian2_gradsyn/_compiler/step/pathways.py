@@ -31,12 +31,12 @@ class Delivery:
         if op.delay is not None:
             # A trainable delay lies between two steps, and each synapse is visited at both.
             whole = self.rows["whole"][op.delay.args[0]]
-            beyond, first = op.delay / op.clock.dt - whole, apply("eq", lag, whole)
+            beyond, self.first = op.delay / op.clock.dt - whole, apply("eq", lag, whole)
             arrival = self.records.fraction + beyond
-            self.share = where(first, 1 - beyond, beyond)
+            self.share = where(self.first, 1 - beyond, beyond)
             self.due, self.fraction = (
-                where(first, arrival < 1, arrival >= 1),
-                where(first, arrival, arrival - 1),
+                where(self.first, arrival < 1, arrival >= 1),
+                where(self.first, arrival, arrival - 1),
             )
 
     def block(self, title: str, stores: list[Store], condition: Node, guard: Node = TRUE) -> Block:

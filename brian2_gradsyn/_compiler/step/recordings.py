@@ -10,7 +10,22 @@ import brian2 as b2
 import numpy as np
 
 from ..analysis.crossings import crossings
-from ..ir.expr import IDX, Array, Kind, Node, Source, cast, loads, minimum, node, scalar, substitute, where
+from ..ir.expr import (
+    IDX,
+    Array,
+    Kind,
+    Node,
+    Source,
+    apply,
+    cast,
+    differential,
+    loads,
+    minimum,
+    node,
+    scalar,
+    substitute,
+    where,
+)
 from ..ir.program import Block, Store, add_to, assign, length
 from ..reading import probes
 from ..reading.description import Clock, Recording, Threshold
@@ -33,6 +48,7 @@ class Recorder:
     op: Recording
     blending: JumpBlending
     log: Log | None
+    surrogate: bool
     setup: list[Block] = field(default_factory=list)
     step: list[Block] = field(default_factory=list)
     finish: list[Block] = field(default_factory=list)
@@ -97,10 +113,10 @@ class Recorder:
         self.finish.append(Block(f"{self.name}: hand over", stores, count))
         return state
 
-    def _each_step(self, store: Store, count: int | Array) -> None:
+    def _each_step(self, count: int | Array, *stores: Store) -> None:
         of_synapses = isinstance(self.op.group.size, Array)
         self.step.append(
-            Block(self.name, (store,), length(count), guard=self.op.clock.active, all_synapses=of_synapses)
+            Block(self.name, stores, length(count), guard=self.op.clock.active, all_synapses=of_synapses)
         )
 
     def _each_record(self, stores: Any, spikes_only: bool) -> None:
@@ -118,13 +134,21 @@ class Recorder:
     def _integral(self) -> None:
         each = self.op.probe.each  # type: ignore[attr-defined]
         state = self._state(self.op.count if each else 1, self.dim * b2.second.dim, factor=self.op.clock.dt)
-        self._each_step(add_to(state[IDX if each else 0], self._value()), self.op.count)
+        self._each_step(self.op.count, add_to(state[IDX if each else 0], self._value()))
 
     def _maximum(self) -> None:
         best, value = self._state(self.op.count, self.dim, -math.inf)[IDX], self._value()
-        self._each_step(
-            assign(best, where(self.values["when"] & ~(value <= best), value, best)), self.op.count
-        )
+        larger = self.values["when"] & ~(value <= best)
+        stores = [assign(best, where(larger, value, best))]
+        if self.surrogate:
+            # The readout of a silent network is flat. Its first step alone would give no spike a value.
+            ties, equal = (
+                best.data.like(f"{self.name}_ties")[IDX],
+                self.values["when"] & apply("eq", value, best),
+            )
+            shared = differential(value - best, where(equal, 1 / (ties + 1), 0.0))
+            stores = [assign(best, stores[0].value + shared), assign(ties, where(larger, 1.0, ties + equal))]
+        self._each_step(self.op.count, *stores)
 
     def _trace(self) -> None:
         monitor, value, count = self.op.probe.monitor, self._value(), self.op.count  # type: ignore[attr-defined]
@@ -135,7 +159,7 @@ class Recorder:
                 value = substitute(value, {IDX: recorded[IDX]})
         trace = self._output("value", count, self.dim, self.op.clock, value.kind)
         trace.wide = self.dim == b2.second.dim or value.kind == "int"
-        self._each_step(assign(trace[self.op.clock.elapsed * length(count) + IDX], value), count)
+        self._each_step(count, assign(trace[self.op.clock.elapsed * length(count) + IDX], value))
 
     def _charge(self) -> None:
         state, value = self._state(self.op.count, self.dim), self._value()

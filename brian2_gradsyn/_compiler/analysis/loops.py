@@ -1,0 +1,42 @@
+"""The loops by which a neuron's activity comes back to it: within its equations, and through synapses."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+from ..ir.activity import reached
+from ..ir.expr import Array, Node, is_linear, loads, reads
+from ..reading.description import Code, Event, Pathway, Reset, Summed
+from .delivery_plan import DeliveryPlan
+
+
+def excitable_variables(event: Event, plan: DeliveryPlan) -> list[Node]:
+    """The variables with which a neuron makes its own upswing, or none if its flow is linear in them.
+
+    They are those that both drive the distance to threshold and follow it: v, m, h and n in Hodgkin and
+    Huxley's model, but no synaptic conductance.
+    """
+    rates = plan.updates[event.group].rates if event.group in plan.updates else {}
+    follows: dict[Array, set[Array]] = {x.data: reads(rate) for x, rate in rates.items()}
+    distance = {x.data for x in loads(plan.zones[event].distance) if x in rates}
+    driving = reached(distance, follows)
+    own = [x for x in rates if x.data in driving and reached([x.data], follows) & distance]
+    return [] if all(is_linear(rates[x], own) for x in own) else own
+
+
+def recurrent_writes(plan: DeliveryPlan) -> set[tuple[Pathway, Array]]:
+    """Each pathway and variable through which a spike can bring about more spikes of its own group."""
+    leads_to: dict[Array, set[Array]] = defaultdict(set)
+    for op in plan.description.of_kind(Code | Summed):
+        values = {op.target: op.value} if isinstance(op, Summed) else op.changes
+        at_spikes = isinstance(op, Pathway | Reset) and op.event in plan.zones
+        cause = [plan.zones[op.event].distance] if at_spikes else []
+        for x, value in values.items():
+            for array in reads(value, *cause):
+                leads_to[array].add(x.data)
+    return {
+        (op, x.data)
+        for op in plan.description.of_kind(Pathway)
+        for x in op.changes
+        if op.event in plan.zones and reached([x.data], leads_to) & reads(plan.zones[op.event].distance)
+    }
