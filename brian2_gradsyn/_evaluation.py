@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -50,11 +50,13 @@ class Evaluation:
         options: Options | None = None,
     ) -> None:
         self.engine, self.options = engine, options or Options()
-        self.terms = terms_of(loss)
+        hard = self.options.shape is not None
+        self.terms = [(scale, term.for_surrogate() if hard else term) for scale, term in terms_of(loss)]
+        self._scored: Evaluated | None = None
         inputs, self.data = split_inputs(inputs)
         counts = {f"The input for {term.name}": len(data) for term, data in self.data.items()}
         probes = [probe for _, term in self.terms for probe in term.probes]
-        options = replace(options or Options(), trial_counts=counts)
+        options = replace(self.options, trial_counts=counts)
         self.trials = engine.prepare(probes, mode, duration, inputs, seed, options)
 
     def loss(self) -> Outcome:
@@ -65,9 +67,11 @@ class Evaluation:
     def gradient(self, per_trial: bool = False) -> Outcome:
         """By the adjoint. The mode must be "reverse"."""
         linear = all(term.linear for _, term in self.terms)
-        total = self._combine(self.trials.blank() if linear else self.trials.forward())
+        if self._scored is None:
+            self._scored = self._combine(self.trials.blank() if linear else self.trials.forward())
+        total = self._scored
         self._checked(total.values)
-        self.engine.warn(self.trials)
+        self.engine.warn(self.trials, self._notes())
         measured, found = self.trials.backward(total.seeds, per_trial)
         total = self._combine(measured) if linear else total
         gradient = {}
@@ -79,13 +83,18 @@ class Evaluation:
             gradient[parameter] = part + total.direct[parameter] if parameter in total.direct else part
         return Outcome(self._checked(total.values), total.dim, gradient, found, measured)
 
+    def moved(self, changes: Mapping[Any, np.ndarray]) -> Outcome:
+        """The loss with changes that are keyed as `Outcome.summed`. The Brian2 objects stay as they are."""
+        total = self._combine(self.trials.moved(changes).forward())
+        return Outcome(self._checked(total.values), total.dim)
+
     def along(self, direction: Mapping[Parameter, np.ndarray]) -> tuple[Outcome, float]:
         """The loss, and its derivative along a direction. The mode must be "tangent"."""
         whole: dict[Any, np.ndarray] = {}
         for parameter, part in direction.items():
             size = 1 if isinstance(parameter.key, str) else len(parameter.subject.get_value())
             whole.setdefault(parameter.subject, np.zeros(size))[parameter.select(np.arange(size))] = part
-        self.engine.warn(self.trials)
+        self.engine.warn(self.trials, self._notes())
         measured, moved = self.trials.along(whole)
         total = self._combine(measured)
         products = [
@@ -98,6 +107,19 @@ class Evaluation:
             raise FloatingPointError("The derivative of the loss is not finite.")
         return Outcome(self._checked(total.values), total.dim), float(slope)
 
+    def _notes(self) -> Iterator[str]:
+        """What only the loss and the network together can tell about the gradient."""
+        built = self.trials.built
+        for parameter in self.engine.parameters:
+            in_network = built.description.arrays.get(parameter.subject) in built.read_arrays
+            if not in_network and not any(term.reads(parameter) for _, term in self.terms):
+                yield (
+                    f"{parameter.name} is trainable, but neither the network nor the loss reads it, so its "
+                    "gradient is 0. Check its spelling, and that no other name or variable hides it."
+                )
+        if self.options.shape is None:
+            yield from (term.exact_note for _, term in self.terms if term.exact_note)
+
     def _combine(self, measured: Sequence[Measurement], only_linear: bool = False) -> Evaluated:
         values, dim, first = np.zeros(self.trials.count), None, None
         seeds: list[np.ndarray | None] = []
@@ -109,7 +131,13 @@ class Evaluation:
                 continue
             with np.errstate(all="ignore"):
                 part = term.evaluate(
-                    own, Context(self.trials.count, self.data.get(term), self.engine.parameters, self._reach)
+                    own,
+                    Context(
+                        self.trials.count,
+                        self.data.get(term.origin or term),
+                        self.engine.parameters,
+                        self._reach,
+                    ),
                 )
                 values = values + float(scale) * part.values
             if first is None:

@@ -8,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from ._compiler.step.gate import make_surrogate
-from ._inputs.quantities import positive_time
+from ._inputs.units import positive_time
 from ._runtime.engine import Options
 
 _SHAPE = "5/(1 + 10*abs(u))**2"

@@ -11,6 +11,7 @@ from typing import Any, Literal, NoReturn
 import brian2 as b2
 import numpy as np
 
+from . import _growth
 from ._compiler.ir.printing import program_text
 from ._compiler.reading.checks import check_device
 from ._compiler.reading.magic import collect_network
@@ -23,6 +24,7 @@ from ._parameters.parameter import Gradient, Parameter, find_parameter, make_par
 from ._runtime.engine import Engine, Options
 from ._runtime.results import Result, make_result, monitor_probes
 from ._runtime.zones import given_widths
+from .directions import Direction, with_direction
 from .losses import Loss
 
 Spikes = Literal["gated", "brian2"]
@@ -210,6 +212,7 @@ class DifferentiableNetwork:
         *,
         seed: int | None = None,
         client: Any = None,
+        direction: str | Direction = "exact",
     ) -> tuple[Any, Gradient]:
         """Return the gated loss and its exact gradient. The other arguments are those of `run`.
 
@@ -217,6 +220,8 @@ class DifferentiableNetwork:
         ----------
         client : dask.distributed.Client, optional
             Shares the trials between the workers of a cluster.
+        direction : "exact", "surrogate" or Direction
+            With the surrogate, the value is the loss with hard spikes.
 
         Returns
         -------
@@ -229,9 +234,8 @@ class DifferentiableNetwork:
         FloatingPointError
             If the loss or the gradient is not finite.
         """
-        outcome = Evaluation(
-            self._engine, loss, "reverse", duration, inputs, seed, Options(client=client)
-        ).gradient()
+        options = with_direction(Options(client=client), direction)
+        outcome = _growth.gradient(Evaluation(self._engine, loss, "reverse", duration, inputs, seed, options))
         return with_units(outcome.value, outcome.dim), Gradient(outcome.gradient, outcome.dim)
 
     def derivative(

@@ -6,6 +6,7 @@ import functools
 
 from brian2 import Network
 
+from .._compiler.ir.expr import Array, reads
 from .._compiler.pipeline import Variant, compile_step
 from .._compiler.reading.network import structure
 from .._compiler.reading.scope import Names
@@ -23,6 +24,11 @@ class Built:
     @functools.cached_property
     def kernel(self) -> Kernel:
         return Kernel(self.generated.project)
+
+    @functools.cached_property
+    def read_arrays(self) -> set[Array]:
+        """All that the network's code or a probe reads."""
+        return reads(*(x for op in self.description.operations for x in op.expressions()))
 
     def fits(self, network: Network, names: Names) -> bool:
         return (

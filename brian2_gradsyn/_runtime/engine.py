@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import os
 import threading
-import warnings
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +27,7 @@ from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate
 from .._inputs.batch import Batch
 from .._parameters.parameter import ConstantParameter, Parameter, attach
+from .._warnings import warn
 from ..errors import GradientWarning
 from .built import Built
 from .checks import check_values, read_batch, seed_sequence
@@ -95,7 +95,7 @@ class Engine:
         self._kernels: OrderedDict[Any, Built] = OrderedDict()
         self._wirings: dict[Any, Wiring] = {}
         self._capacities: dict[str, int] = {}
-        self._warned: set[str] = set()
+        self.warned: set[str] = set()
         self._runaway: list[str] = []
         #: The gated step as it was last read. Making it here refuses a model before any compiling.
         self.step = self.read()
@@ -152,7 +152,7 @@ class Engine:
             self.default_widths[key] = default_width(event, step.plan, values)
         return self.default_widths[key]
 
-    def warn(self, trials: Trials) -> None:
+    def warn(self, trials: Trials, more: Iterable[str] = ()) -> None:
         """Say once what a gradient of these trials leaves out."""
         if not self.parameters:
             return
@@ -160,14 +160,14 @@ class Engine:
         # This search takes time, so it ends with its first find.
         if not self._runaway:
             self._runaway = list(runaways(step.plan, values))
-        for message in [
-            *step.warnings,
-            *lasting_errors(step.blending.nonlinear, values.width),
-            *self._runaway,
-        ]:
-            if message not in self._warned:
-                self._warned.add(message)
-                warnings.warn(message, GradientWarning, stacklevel=4)
+        lasting = lasting_errors(step.blending.nonlinear, values.width)
+        for message in [*step.warnings, *lasting, *self._runaway, *more]:
+            self.warn_once(message, message)
+
+    def warn_once(self, topic: str, message: str) -> None:
+        if topic not in self.warned:
+            self.warned.add(topic)
+            warn(message, GradientWarning)
 
     def _names(self, probes: Sequence[Probe]) -> Names:
         check_device()

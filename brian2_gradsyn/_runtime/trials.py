@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -46,10 +46,15 @@ class Trials:
     threads: int
     memory: int | None
     client: Any = None
+    changes: Mapping[Array, np.ndarray] = field(default_factory=dict)
 
     @property
     def count(self) -> int:
         return self.values.batch.trials
+
+    def moved(self, changes: Mapping[Any, np.ndarray]) -> Trials:
+        """The same trials, with something added to some variables and constants."""
+        return replace(self, changes={self.built.description.arrays[key]: x for key, x in changes.items()})
 
     def blank(self) -> list[Measurement]:
         """The shapes and units of what `forward` returns, with zeros."""
@@ -150,7 +155,7 @@ class Trials:
             return Argument(
                 dtype, self._size(primal), returns="each" if per_trial or self._differs(primal) else "sum"
             )
-        data = self.values.find(array)
+        data = self.values(array) + self.changes[array] if array in self.changes else self.values.find(array)
         size = data.shape[-1] if data is not None else self.values.count(array.size or 0)
         return Argument(dtype, size, data, in_place=slot.role == "borrowed")
 

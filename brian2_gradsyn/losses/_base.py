@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from brian2 import Quantity, get_dimensions
@@ -46,6 +46,20 @@ class Term:
     linear = False
     #: Whether the batch may have an entry for it, such as labels, with one item for each trial.
     takes_data = False
+    #: Whether it depends most on which neurons fire how often, or on just when. `train` chooses by this.
+    scores: Literal["counts", "times", None] = None
+    #: Why its exact gradient is of little use.
+    exact_note: str | None = None
+    #: The term that this one stands in for.
+    origin: Term | None = None
+
+    def for_surrogate(self) -> Term:
+        """The term without what it does only to give the exact gradient a slope."""
+        return self
+
+    def reads(self, parameter: Parameter) -> bool:
+        """Whether it reads a parameter by itself, with no probe."""
+        return False
 
     def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
         raise NotImplementedError

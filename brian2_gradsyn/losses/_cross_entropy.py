@@ -9,9 +9,9 @@ import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions, second
 from scipy.special import log_softmax
 
-from .._compiler.reading.probes import FirstSpike, Integral, Maximum
+from .._compiler.reading.probes import Charge, FirstSpike, Integral, Maximum, Trace
 from .._compiler.reading.scope import Scope
-from .._inputs.units import in_si_units
+from .._inputs.units import in_si_units, positive_time
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term, check_expression
 from ._depth import Depth, depth_probes
@@ -23,6 +23,7 @@ Scores = tuple[np.ndarray, Any, Callable[[np.ndarray], list[np.ndarray]]]
 
 class _CrossEntropyTerm(Term):
     takes_data = True
+    scores = "counts"
 
     def __init__(self, weighting: Weighting, expression: str, scale: Any) -> None:
         self.weighting, self.expression, self.scale = weighting, expression, scale
@@ -38,17 +39,20 @@ class _CrossEntropyTerm(Term):
     def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
         self.weighting.steps(measured[0], self.name)
         scores, dim, seeds = self._scores(measured, context)
+        self._check_scale(dim)
+        wanted = np.zeros(scores.shape)
+        wanted[:, : measured[0].values.shape[1]] = self._probabilities(context, measured[0].values.shape[1])
+        logs = log_softmax(scores / float(self.scale), axis=1)
+        by_scores = (np.exp(logs) * wanted.sum(axis=1, keepdims=True) - wanted) / float(self.scale)
+        return Evaluated(-(wanted * logs).sum(axis=1), get_dimensions(1), seeds(by_scores))
+
+    def _check_scale(self, dim: Any) -> None:
         if dim != get_dimensions(self.scale):
             raise DimensionMismatchError(
                 f"{self.name} needs a scale with the units of its readout, which are the second below",
                 get_dimensions(self.scale),
                 dim,
             )
-        wanted = np.zeros(scores.shape)
-        wanted[:, : measured[0].values.shape[1]] = self._probabilities(context, measured[0].values.shape[1])
-        logs = log_softmax(scores / float(self.scale), axis=1)
-        by_scores = (np.exp(logs) * wanted.sum(axis=1, keepdims=True) - wanted) / float(self.scale)
-        return Evaluated(-(wanted * logs).sum(axis=1), get_dimensions(1), seeds(by_scores))
 
     def _probabilities(self, context: Context, classes: int) -> np.ndarray:
         name = f"The labels of {self.name}"
@@ -92,6 +96,8 @@ class _Last(_CrossEntropyTerm):
 class _FirstSpike(_CrossEntropyTerm):
     """Its expression is the name of an event."""
 
+    scores = "times"
+
     def _probes(self) -> list[Any]:
         first = self.weighting.probe(FirstSpike, self.weighting.inside, event=self.expression)
         return [first, *depth_probes(self.weighting, self.expression)]
@@ -111,30 +117,96 @@ class _FirstSpike(_CrossEntropyTerm):
         return -times, second.dim, seeds
 
 
-_READOUTS = {"mean": _Mean, "max": _Max, "last": _Last, "first_spike": _FirstSpike}
+class _Count(_CrossEntropyTerm):
+    """Its expression is the name of an event."""
+
+    exact_note = (
+        "A spike count is a whole number, so its exact gradient is 0 nearly everywhere. "
+        "Use direction='surrogate'."
+    )
+
+    def _probes(self) -> list[Any]:
+        return [self.weighting.probe(Charge, self.weighting.windowed("1.0"), event=self.expression)]
+
+
+class _EachStep(_CrossEntropyTerm):
+    #: The time from one label to the next, if it is not the group's dt.
+    label_dt: float | None = None
+
+    def _probes(self) -> list[Any]:
+        return [self.weighting.probe(Trace, self.expression), *self.weighting.weight_traces()]
+
+    def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
+        trace = measured[0]
+        self._check_scale(trace.dim)
+        first, last = self.weighting.steps(trace, self.name)
+        labels, steps = self._labels(trace, context), np.arange(trace.values.shape[1])
+        weights = 1.0 * ((labels >= 0) & (steps >= first) & (steps < last[:, None]))
+        for given in measured[1:]:
+            weights *= check_weight(given.values, given.dim, self.name).mean(axis=2)
+        weights *= reciprocal(weights.sum(axis=1, keepdims=True))
+        # Classes go first, since NumPy reduces slowly along a short last axis.
+        scores = np.divide(trace.values.transpose(2, 0, 1), float(self.scale), order="C")
+        scores -= scores.max(axis=0)
+        odds, chosen = np.exp(scores), np.equal.outer(np.arange(len(scores)), labels)
+        sums = odds.sum(axis=0)
+        values = (weights * (np.log(sums) - (scores * chosen).sum(axis=0))).sum(axis=1)
+        seeds = (odds / sums - chosen) * (weights / float(self.scale)).astype(odds.dtype)
+        return Evaluated(values, get_dimensions(1), [seeds.transpose(1, 2, 0), *(None for _ in measured[1:])])
+
+    def _labels(self, trace: Measurement, context: Context) -> np.ndarray:
+        """[trial, step], with -1 for none."""
+        name, (_, steps, classes) = f"The labels of {self.name}", trace.values.shape
+        place = (np.arange(steps) + ROUNDING) * trace.dt // (self.label_dt or trace.dt)
+        found = np.full((context.trials, steps), -1)
+        for trial, given in enumerate(self.given(context, "labels")):
+            own, used = in_si_units(given, get_dimensions(1), name), place[: trace.steps[trial]].astype(int)
+            if own.ndim != 1 or len(own) <= used.max(initial=0):
+                raise ValueError(
+                    f"{name} must be [trial, time], and cover the trial. Trial {trial} needs "
+                    f"{used.max(initial=0) + 1} labels, but has shape {own.shape}. Is their dt right?"
+                )
+            if own.min() < -1 or own.max() >= classes or (own.dtype.kind == "f" and (own % 1).any()):
+                raise ValueError(f"{name} must be whole numbers from 0 to {classes - 1}, or -1 for none.")
+            found[trial, : len(used)] = own[used]
+        return found
+
+
+_READOUTS = {
+    "mean": _Mean,
+    "max": _Max,
+    "last": _Last,
+    "first_spike": _FirstSpike,
+    "count": _Count,
+    "each_step": _EachStep,
+}
 
 
 class CrossEntropyLoss(Loss):
     """The cross-entropy between labels and the softmax of a readout, with one neuron for each class.
 
-    The batch holds ``{loss: labels}``: a class for each trial, or [trial, class] probabilities.
+    The batch holds ``{loss: labels}``: a class for each trial, or [trial, class] probabilities. For
+    ``"each_step"`` it holds [trial, time] classes from the trial's start, with -1 where there is none.
 
     Parameters
     ----------
     group : NeuronGroup or Subgroup
     expression : str
-        A variable such as ``"v"``, or any expression. For first spikes, the event's name, which is
-        ``"spike"`` by default.
-    readout : "mean", "max", "last" or "first_spike"
+        A variable such as ``"v"``, or any expression. For first spikes and counts, the event's name,
+        which is ``"spike"`` by default.
+    readout : "mean", "max", "last", "first_spike", "count" or "each_step"
         The expression's mean, its largest value, or its value in the last step of the window. With
         ``"first_spike"`` the earliest neuron wins, and the window's end competes as one more class. A silent
         neuron counts as later than that end, by ``scale`` times its mean distance below threshold as a share
-        of the way from reset to threshold.
+        of the way from reset to threshold. ``"count"`` is the number of spikes, and ``"each_step"`` is
+        the mean cross-entropy over the steps that have a label.
     scale : Quantity
         The softmax is taken of readout/scale, so it has the readout's units: a time, for first spikes.
     window, weight : optional
         As for `IntegralLoss`. The mean is weighted, and for "max" and "last" the weight multiplies the
         expression. First spikes take only a window.
+    dt : Quantity, optional
+        For "each_step", the time from one label to the next. By default, the group's dt.
     """
 
     def __init__(
@@ -142,18 +214,24 @@ class CrossEntropyLoss(Loss):
         group: Any,
         expression: str | None = None,
         *,
-        readout: Literal["mean", "max", "last", "first_spike"] = "mean",
+        readout: Literal["mean", "max", "last", "first_spike", "count", "each_step"] = "mean",
         scale: Any = 1.0,
         window: Any = None,
         weight: Any = None,
+        dt: Any = None,
     ) -> None:
         if readout not in _READOUTS:
             raise ValueError(f"readout must be one of {list(_READOUTS)}, not {readout!r}.")
         if isinstance(scale, str) or np.shape(scale) != () or not 0 < float(scale) < np.inf:
             raise ValueError(f"scale must be one positive number or quantity, not {scale!r}.")
-        if readout == "first_spike":
+        if readout in ("first_spike", "count"):
             expression = expression or "spike"
-            if weight is not None:
-                raise ValueError("A first spike cannot be weighted. Give a window instead.")
+        if readout == "first_spike" and weight is not None:
+            raise ValueError("A first spike cannot be weighted. Give a window instead.")
         weighting = Weighting(group, window, weight, Scope(level=1))
-        super().__init__([(1.0, _READOUTS[readout](weighting, check_expression(expression), scale))])
+        term = _READOUTS[readout](weighting, check_expression(expression), scale)
+        if dt is not None:
+            if not isinstance(term, _EachStep):
+                raise ValueError("dt is the time from one label to the next, for readout='each_step'.")
+            term.label_dt = positive_time(dt, "The dt of the labels")
+        super().__init__([(1.0, term)])

@@ -12,7 +12,7 @@ from brian2.core.variables import VariableView
 
 from .._compiler.reading.description import view_name
 from .._inputs.units import in_si_units
-from .._parameters.parameter import find_parameter
+from .._parameters.parameter import Parameter, find_parameter
 from .._runtime.trials import Measurement
 from ._base import Context, Evaluated, Loss, Term
 
@@ -26,6 +26,12 @@ class _ParameterTerm(Term):
         target = target[:] if isinstance(target, VariableView) else target
         self.key, self.target, self.power = key, copy.deepcopy(target), power
         self.name = f"ParameterLoss({key if isinstance(key, str) else view_name(key)})"
+
+    def reads(self, parameter: Parameter) -> bool:
+        try:
+            return find_parameter([parameter], self.key) is parameter
+        except KeyError:
+            return False
 
     def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
         parameter = find_parameter(context.parameters, self.key)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions, hertz, second
 
-from .._compiler.reading.probes import Charge
+from .._compiler.reading.probes import Charge, Probe
 from .._compiler.reading.scope import Scope
 from .._inputs.units import dimensions_of, in_si_units
 from .._runtime.trials import Measurement
@@ -19,6 +20,8 @@ from ._weighting import Weighting, check_weight, reciprocal
 
 
 class _RateTerm(Term):
+    scores = "counts"
+
     def __init__(self, weighting: Weighting, ends: list[Any], population: bool, event: str) -> None:
         self.weighting, self.population, self.event = weighting, population, event
         self.name = f"RateLoss({weighting.group.name})"
@@ -28,9 +31,16 @@ class _RateTerm(Term):
         first, last = weighting.first, weighting.last
         # Tukey's window. `ramp` rises from 0 at either end to 1 where the taper stops.
         ramp = f"clip((1 - abs(2*t - {first} - {last})/clip({last} - {first}, dt, inf*second))/_taper, 0, 1)"
-        taper = f"sin(pi/2*{ramp})**2"
-        count = weighting.probe(Charge, weighting.weighted(taper), event=event)
-        self.probes = [count, *depth_probes(weighting, event, taper)]
+        self.probes = self._probes(f"sin(pi/2*{ramp})**2")
+        self._plain = copy.copy(self)
+        self._plain.origin, self._plain.probes = self, self._probes(f"1.0*int({weighting.inside})")
+
+    def _probes(self, shape: str) -> list[Probe]:
+        count = self.weighting.probe(Charge, self.weighting.weighted(shape), event=self.event)
+        return [count, *depth_probes(self.weighting, self.event, shape)]
+
+    def for_surrogate(self) -> Term:
+        return self._plain
 
     def _range(self, low: Any, high: Any) -> tuple[np.ndarray, np.ndarray, Any]:
         # As in Brian2, a plain 0 goes with any unit.
@@ -97,10 +107,10 @@ class _RateTerm(Term):
 class RateLoss(Loss):
     """The squared distance of firing rates or spike counts from a target or a range, averaged over neurons.
 
-    A plain count is a whole number, and has no gradient. Here spikes count less towards the ends of the
-    window and more in its middle, which gives the gradient the rate's slope on average. A silent neuron
-    that should fire adds its target squared, times its mean distance below threshold as a share of the way
-    from reset to threshold.
+    With the surrogate direction, which `train` picks for this loss, the rate is the plain count. That has no
+    exact gradient, so otherwise spikes count less towards the ends of the window and more in its middle,
+    which gives the slope of a steady rate. A silent neuron that should fire adds its target squared, times
+    its mean distance below threshold as a share of the way from reset to threshold.
 
     Parameters
     ----------

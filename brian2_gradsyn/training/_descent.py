@@ -23,6 +23,8 @@ from ._state import State
 
 #: Long delays cost memory, so they are not tried. Their scale is this share of a trial.
 _DELAY_SHARE = 0.05
+#: Steps between two searches for the damping that a surrogate needs.
+_REVIEW_EVERY = 20
 
 
 @dataclass(eq=False)
@@ -48,7 +50,8 @@ class Descent:
         done = state.step / self.steps
         self.objective.set_zone_scale(self.zone_schedule(done))
         try:
-            outcome = self.objective.gradient(task)
+            outcome, damping = self.objective.gradient(task, state.damping, state.step % _REVIEW_EVERY == 0)
+            state = replace(state, damping=damping)
             if state.step and outcome.dim != history._loss_dim:
                 message = "The loss has other units than the checkpoint's. To start anew, use another file"
                 raise DimensionMismatchError(message, outcome.dim, history._loss_dim)

@@ -13,8 +13,10 @@ from brian2.core.variables import ArrayVariable, VariableView
 from .._brian import internals
 from .._compiler.reading.description import view_name
 from .._evaluation import Evaluation, Outcome
+from .._growth import Damping, damped, find_damping
 from .._parameters.settings import factor_or_off, per_element
 from .._runtime.engine import Engine, Options
+from ..directions import Direction, with_direction
 from ..losses import Loss
 from ..losses._base import terms_of
 from ._batches import Task
@@ -37,25 +39,41 @@ class Objective:
         ]
         self.options = Options(caps=caps, feedback=weights, client=client)
 
+    def follow(self, direction: Direction) -> None:
+        self.options = with_direction(self.options, direction)
+
+    @property
+    def is_surrogate(self) -> bool:
+        return self.options.shape is not None
+
+    def evaluation(self, task: Task) -> Evaluation:
+        return Evaluation(self.engine, self.loss, "reverse", *task, self.options)
+
     def set_zone_scale(self, factor: float) -> None:
         self.options = replace(self.options, zone_scale=factor)
 
     def value(self, task: Task) -> Outcome:
-        return Evaluation(self.engine, self.loss, "reverse", *task, self.options).loss()
+        return self.evaluation(task).loss()
 
     def hard_value(self, task: Task) -> Outcome:
+        if self.is_surrogate:
+            return self.value(task)
         return Evaluation(self.engine, self.loss, "brian2", *task, Options(client=self.options.client)).loss()
 
-    def gradient(self, task: Task) -> Outcome:
-        evaluation = Evaluation(self.engine, self.loss, "reverse", *task, self.options)
-        outcome = evaluation.gradient(per_trial=self.clip is not None)
+    def gradient(self, task: Task, damping: Damping, review: bool) -> tuple[Outcome, Damping]:
+        """With ``review``, a surrogate's damping is found anew."""
+        evaluation = self.evaluation(task)
+        if review and self.is_surrogate:
+            outcome, damping = find_damping(evaluation, damping)
+        if self.clip is not None or not (review and self.is_surrogate):
+            outcome = damped(evaluation, damping, per_trial=self.clip is not None)
         for view, cap in self._caps:
             if get_dimensions(cap) != outcome.dim / view.dim:
                 message = (
                     f"The adjoint_cap of {view_name(view)} must have the loss's units divided by its own"
                 )
                 raise DimensionMismatchError(message, get_dimensions(cap), outcome.dim / view.dim)
-        return outcome
+        return outcome, damping
 
     def combine(self, outcome: Outcome, space: Space, scales: np.ndarray, first_loss: float) -> np.ndarray:
         """The batch's gradient by values that are measured in ``scales``."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._growth import Damping
 from ._optimizers import Point
 from ._rollback import Rollback
 
@@ -26,4 +27,5 @@ class State:
     best: np.ndarray
     validations: int = 0
     step: int = 0
+    damping: Damping = Damping()
     first_loss: float = 0.0

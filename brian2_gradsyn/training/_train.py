@@ -15,6 +15,7 @@ from brian2 import Quantity, second
 from .._compiler.reading.description import Update
 from .._inputs.units import in_si_units
 from .._parameters.settings import factor_or_off, for_each, number, whole_number
+from ..directions import Direction, as_direction
 from ..losses import Loss
 from ..model import DifferentiableNetwork
 from . import _checkpoint
@@ -42,6 +43,7 @@ def train(
     batches: Any = None,
     *,
     steps: int = 1000,
+    direction: str | Direction | None = None,
     optimizer: Literal["adam", "block_adam", "sgd"] = "adam",
     betas: tuple[float, float] = (0.9, 0.999),
     step_size: float | Mapping[Any, float] = 0.01,
@@ -161,6 +163,7 @@ def train(
         factor_or_off(rollback, "rollback"),
         whole_number(steps, "steps"),
     )
+    descent.objective.follow(as_direction(direction or "exact"))
     seed = None if seed is None else whole_number(seed, "seed")
     callbacks = _functions(callbacks, score, validation)
     interval = number(in_si_units(checkpoint_every, second.dim, "checkpoint_every")[()], "checkpoint_every")
