@@ -1,0 +1,1 @@
+"""The tasks of learning.py: data, and networks in stock Brian2."""
