@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -50,14 +51,22 @@ class Evaluation:
         options: Options | None = None,
     ) -> None:
         self.engine, self.options = engine, options or Options()
-        hard = self.options.shape is not None
-        self.terms = [(scale, term.for_surrogate() if hard else term) for scale, term in terms_of(loss)]
-        self._scored: Evaluated | None = None
         inputs, self.data = split_inputs(inputs)
+        self.terms = terms_of(loss)
+        if self.options.shape is not None:
+            self.terms = tuple((scale, term.for_surrogate()) for scale, term in self.terms)
+            self.data = {term.for_surrogate(): data for term, data in self.data.items()}
+        self._scored: Evaluated | None = None
         counts = {f"The input for {term.name}": len(data) for term, data in self.data.items()}
         probes = [probe for _, term in self.terms for probe in term.probes]
         options = replace(self.options, trial_counts=counts)
         self.trials = engine.prepare(probes, mode, duration, inputs, seed, options)
+        for _, term in self.terms:
+            targets = self.data.get(
+                term, [term.target] * self.trials.count if term.target is not None else ()
+            )
+            if isinstance(targets, list | tuple):
+                self.trials.values.batch.starts.compare(targets, f"The target of {term.name}")
 
     def loss(self) -> Outcome:
         self._combine(self.trials.blank(), only_linear=True)  # checks units before any compiling
@@ -83,10 +92,11 @@ class Evaluation:
             gradient[parameter] = part + total.direct[parameter] if parameter in total.direct else part
         return Outcome(self._checked(total.values), total.dim, gradient, found, measured)
 
-    def moved(self, changes: Mapping[Any, np.ndarray]) -> Outcome:
-        """The loss with changes that are keyed as `Outcome.summed`. The Brian2 objects stay as they are."""
-        total = self._combine(self.trials.moved(changes).forward())
-        return Outcome(self._checked(total.values), total.dim)
+    def moved(self, changes: Mapping[Any, np.ndarray], share: float) -> Evaluation:
+        """With a share of changes that are keyed as `Outcome.summed`. The Brian2 objects stay as they are."""
+        other = copy.copy(self)
+        other.trials, other._scored = self.trials.moved({k: share * x for k, x in changes.items()}), None
+        return other
 
     def along(self, direction: Mapping[Parameter, np.ndarray]) -> tuple[Outcome, float]:
         """The loss, and its derivative along a direction. The mode must be "tangent"."""
@@ -134,7 +144,7 @@ class Evaluation:
                     own,
                     Context(
                         self.trials.count,
-                        self.data.get(term.origin or term),
+                        self.data.get(term),
                         self.engine.parameters,
                         self._reach,
                     ),

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._compiler.ir.program import SETTINGS
+from ._compiler.reading.description import label
 from ._evaluation import Evaluation, Outcome
 from ._parameters.scales import delay_step
 
@@ -19,6 +21,8 @@ _SUSPECT = 1e-3
 #: It has exploded if a change by the first share does less than the second share of what it predicts.
 _WIDE, _KEPT = 0.02, 0.01
 _MOST_HALVINGS = 10
+#: Changes that move late spikes by some steps, and leave a true slope much as it is.
+_NEAR, _MOST_SCATTER = (-3.1e-3, -1.3e-3, 0.0, 1.7e-3, 2.9e-3), 0.25
 
 
 class Damping(NamedTuple):
@@ -33,14 +37,31 @@ def gradient(evaluation: Evaluation) -> Outcome:
     if evaluation.options.shape is not None:
         return find_damping(evaluation, Damping())[0]
     outcome = evaluation.gradient()
-    if "explosion" not in evaluation.engine.warned and has_exploded(evaluation, outcome):
-        evaluation.engine.warn_once(
-            "explosion",
+    warn_if_useless(evaluation, outcome)
+    return outcome
+
+
+def warn_if_useless(evaluation: Evaluation, outcome: Outcome) -> None:
+    engine, built = evaluation.engine, evaluation.trials.built
+    if "useless" in engine.warned:
+        return
+    if has_exploded(evaluation, outcome):
+        engine.warn_once(
+            "useless",
             "The exact gradient has exploded: it is over 100 times the slope that changing the parameters by "
             "2% shows. The network is chaotic over this trial, or a neuron only grazes its threshold. "
             "Use direction='surrogate', or a Direction with a horizon.",
         )
-    return outcome
+    elif built.unresolved and is_rough(evaluation, outcome):
+        group, dt = label(built.unresolved[0].group.brian), built.unresolved[0].clock.brian.dt
+        engine.warn_once(
+            "useless",
+            "The exact gradient swings when the parameters change by a few thousandths. The likely cause is "
+            f"that dt = {dt} is too coarse for the spikes of {group}, so that the gradient follows where "
+            "they fall on the time grid. Use a smaller dt, or direction='surrogate'.",
+        )
+    # The test costs four gradients, so each kernel has it once.
+    built.unresolved = []
 
 
 def find_damping(evaluation: Evaluation, last: Damping) -> tuple[Outcome, Damping]:
@@ -91,19 +112,41 @@ def _amplifies(outcome: Outcome, calmer: Outcome) -> bool:
     )
 
 
-def has_exploded(evaluation: Evaluation, outcome: Outcome) -> bool:
-    """This runs the trials again only if the gradient is suspect."""
-    uphill, slope = {}, 0.0
+def _uphill(evaluation: Evaluation, outcome: Outcome) -> dict[Any, np.ndarray]:
+    """For each variable and constant, a change along its gradient that is as large as its values."""
+    changes = {}
     for parameter in evaluation.engine.parameters:
         summed = outcome.summed.get(parameter.subject)
         if summed is not None and summed.any() and not delay_step(parameter):
             summed = summed.sum(0) if summed.ndim == 2 else summed
-            uphill[parameter.subject] = summed / (_size(summed) or 1.0) * _size(parameter.get())
-            slope += float(np.dot(summed.astype(float), uphill[parameter.subject])) / len(outcome.values)
+            changes[parameter.subject] = summed / (_size(summed) or 1.0) * _size(parameter.get())
+    return changes
+
+
+def _slope(outcome: Outcome, changes: Mapping[Any, np.ndarray]) -> float:
+    return sum(float((outcome.summed[key] * x.astype(float)).sum()) for key, x in changes.items()) / len(
+        outcome.values
+    )
+
+
+def has_exploded(evaluation: Evaluation, outcome: Outcome) -> bool:
+    """This runs the trials again only if the gradient is suspect."""
+    slope = _slope(outcome, uphill := _uphill(evaluation, outcome))
     if _SUSPECT * slope <= np.abs(outcome.values).mean():
         return False
     try:
-        ends = [evaluation.moved({k: step * x for k, x in uphill.items()}).value for step in (_WIDE, -_WIDE)]
+        ends = [evaluation.moved(uphill, share).loss().value for share in (_WIDE, -_WIDE)]
     except FloatingPointError:
         return False
     return 0 < max(abs(end - outcome.value) for end in ends) < _KEPT * _WIDE * slope
+
+
+def is_rough(evaluation: Evaluation, outcome: Outcome) -> bool:
+    """Whether the slopes at five close points lie far off any straight line."""
+    uphill = _uphill(evaluation, outcome)
+    try:
+        slopes = [_slope(evaluation.moved(uphill, x).gradient() if x else outcome, uphill) for x in _NEAR]
+    except FloatingPointError:
+        return False
+    line = np.polynomial.Polynomial.fit(_NEAR, slopes, 1)(np.array(_NEAR))
+    return bool(np.abs(slopes - line).max() > _MOST_SCATTER * np.abs(line).max())

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from brian2 import Quantity
 
+from . import _growth
+from ._evaluation import Evaluation
 from ._parameters.parameter import Parameter
 from ._parameters.preserving import preserved
 from ._parameters.scales import delay_step, try_scale
+from ._runtime.engine import Options
+from ._wide import predicted_slope, uphill, wide_slope
+from .directions import with_direction
 from .losses import Loss
 from .model import DifferentiableNetwork
 
@@ -50,6 +55,9 @@ class ParameterCheck:
         The order of the Taylor remainder: 2 for a right gradient, and 1 for a wrong one. It is NaN if the
         remainder is lost in rounding, as for a loss that is linear in the parameter.
     notes : tuple of str
+    wide : dict
+        With ``wide=True``, the slope along one change by ``"exact"``, by ``"surrogate"``, and by ``"hard"``
+        spikes at 5% to either side. Each element moves by the parameter's size, uphill by the surrogate.
     """
 
     name: str
@@ -58,6 +66,7 @@ class ParameterCheck:
     errors: np.ndarray
     order: float
     notes: tuple[str, ...]
+    wide: dict[str, float] = field(default_factory=dict)
 
     @property
     def error(self) -> float:
@@ -108,6 +117,10 @@ class GradientCheck:
             remarks = "; ".join(([] if each.passed else ["FAILED"]) + list(each.notes))
             row = f"{each.name:{width}}  {each.error:14.1e}  {each.step:7.0e}  {order:>12}  {remarks}"
             lines.append(row.rstrip())
+        if any(each.wide for each in self.parameters):
+            lines.append(f"{'slope':{width}}  {'exact':>10}  {'surrogate':>10}  hard spikes, ±5%")
+            for each in self.parameters:
+                lines.append(f"{each.name:{width}}" + "".join(f"  {x:10.3g}" for x in each.wide.values()))
         return "\n".join(lines)
 
 
@@ -120,6 +133,7 @@ def check_gradient(
     seed: int = 0,
     directions: int = 2,
     tolerance: float | None = None,
+    wide: bool = False,
 ) -> GradientCheck:
     """Compare the gradient with central differences of the gated loss, for each entry of ``trainable``.
 
@@ -138,6 +152,9 @@ def check_gradient(
         How many to try for a parameter that has several values.
     tolerance : float, optional
         The largest relative error that passes. By default 1e-5, or 1e-2 for a model in single precision.
+    wide : bool
+        Whether to show, too, how well the exact gradient and the surrogate tell what a change of 5% does with
+        hard spikes. An exact gradient can pass the check and still miss that. Give enough trials for a mean.
 
     Returns
     -------
@@ -160,7 +177,28 @@ def check_gradient(
                 for direction in _directions(parameter, evaluate, directions, rng)
             ]
             checks.append(_compare(parameter.name, lines, precision, tolerance, notes))
+    if wide:
+        slopes = _wide_slopes(model, (loss, duration, inputs, seed), gradient)
+        checks = [replace(check, wide=each) for check, each in zip(checks, slopes, strict=True)]
     return GradientCheck(tuple(checks), tolerance)
+
+
+def _wide_slopes(
+    model: DifferentiableNetwork, task: tuple[Loss, Any, Any, int], exact: Any
+) -> Iterator[dict[str, float]]:
+    def hard() -> Evaluation:
+        return Evaluation(
+            model._engine, task[0], "reverse", *task[1:], with_direction(Options(), "surrogate")
+        )
+
+    surrogate = _growth.gradient(hard()).gradient
+    for p in model.parameters:
+        change = {p: uphill(p, np.where(surrogate[p] < 0, -1.0, 1.0))}
+        yield {
+            "exact": predicted_slope({p: np.asarray(exact[p])}, change),
+            "surrogate": predicted_slope(surrogate, change),
+            "hard": wide_slope(lambda: hard().loss().value, change),
+        }
 
 
 def _check_arguments(parameters: Sequence[Parameter], seed: Any, directions: Any, tolerance: Any) -> None:

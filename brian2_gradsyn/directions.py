@@ -11,7 +11,7 @@ from ._compiler.step.gate import make_surrogate
 from ._inputs.units import positive_time
 from ._runtime.engine import Options
 
-_SHAPE = "5/(1 + 10*abs(u))**2"
+_SHAPE = "10/(1 + 10*abs(u))**2"
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Direction:
         also knows of those that could appear or vanish. It damps itself where it would explode.
     shape : str, optional
         For the surrogate, the gate that is open while the voltage rises, as an expression in ``u``. That is
-        0 at the threshold and -1 at the reset. The default is ``"5/(1 + 10*abs(u))**2"``.
+        0 at the threshold and -1 at the reset. The default is ``"10/(1 + 10*abs(u))**2"``.
     horizon : Quantity, optional
         Cuts the trial into stretches of this length, and takes the state at the start of each as given, as
         truncated backpropagation through time does.

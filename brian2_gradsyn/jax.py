@@ -17,6 +17,7 @@ except ImportError as error:
 
 from ._frameworks.adapter import Adapter, Call
 from ._frameworks.jax_callback import on_host
+from .directions import Direction
 from .model import DifferentiableNetwork
 
 __all__ = ["NetworkFunction"]
@@ -43,6 +44,8 @@ class NetworkFunction:
     units : dict, optional
         The quantity that the number 1 stands for, by an entry of ``trainable``, ``inputs`` or ``outputs``.
         Parameters and inputs that have dimensions need one. Outputs are in SI base units by default.
+    direction : "exact", "surrogate" or Direction
+        What the backward pass finds. With the surrogate, spikes are hard in the outputs too.
     """
 
     def __init__(
@@ -53,8 +56,9 @@ class NetworkFunction:
         inputs: Sequence[Any] = (),
         outputs: Any,
         units: Mapping[Any, Any] | None = None,
+        direction: str | Direction = "exact",
     ) -> None:
-        self._adapter, self._duration = Adapter(model, inputs, outputs, units), duration
+        self._adapter, self._duration = Adapter(model, inputs, outputs, units, direction), duration
         self._names = [parameter.name for parameter in self._adapter.parameters]
         if len(set(self._names)) < len(self._names):
             raise ValueError(f"Some of {self._names} have one name. Give their objects different names.")

@@ -9,11 +9,14 @@ import numpy as np
 from brian2 import Quantity
 from scipy.optimize import Bounds
 
+from ._evaluation import Evaluation
 from ._parameters.files import set_all
 from ._parameters.parameter import Parameter, with_units
 from ._parameters.preserving import preserved
 from ._parameters.scales import delay_step, try_scale
 from ._parameters.settings import bounds_of, by_parameter, scale_of
+from ._runtime.engine import Options
+from .directions import Direction, as_direction, with_direction
 from .losses import Loss
 from .model import DifferentiableNetwork
 
@@ -44,6 +47,9 @@ class Objective:
         trying.
     seed : int
         Fixes the noise, since a line search needs the same function at each call.
+    direction : "exact", "surrogate" or Direction
+        With the surrogate, the loss is that of hard spikes. It is rough, so take fixed steps, with no line
+        search.
 
     Attributes
     ----------
@@ -72,6 +78,7 @@ class Objective:
         bounds: Mapping[Any, Any] | None = None,
         scales: Mapping[Any, Any] | None = None,
         seed: int = 0,
+        direction: str | Direction = "exact",
     ) -> None:
         if not model.parameters:
             raise ValueError("The model has nothing trainable, so there is nothing to optimize.")
@@ -80,6 +87,7 @@ class Objective:
         self._model: DifferentiableNetwork = model
         self._task: tuple[Loss, Quantity, Any] = loss, duration, inputs
         self._seed: int = seed
+        self._direction: Direction = as_direction(direction)
         self._worst: float = 1.0
         self._shapes = {parameter: parameter.get().shape for parameter in model.parameters}
         given_bounds = by_parameter(bounds, model.parameters, "bounds")
@@ -103,7 +111,7 @@ class Objective:
         with preserved(self._model.parameters):
             try:
                 self.write(x)
-                loss, gradient = self._model.gradient(*self._task, seed=self._seed)
+                loss, gradient = self._model.gradient(*self._task, seed=self._seed, direction=self._direction)
             except FloatingPointError:
                 return 10 * self._worst, np.zeros(len(self.x0))
         value = float(loss / self.loss_scale)
@@ -130,7 +138,11 @@ class Objective:
         set_all(self._model.parameters, self._unscaled(x))
 
     def _loss(self) -> Any:
-        return self._model.loss(*self._task, seed=self._seed)
+        (loss, duration, inputs), options = self._task, with_direction(Options(), self._direction)
+        outcome = Evaluation(
+            self._model._engine, loss, "reverse", duration, inputs, self._seed, options
+        ).loss()
+        return with_units(outcome.value, outcome.dim)
 
     def _unscaled(self, x: np.ndarray) -> list[np.ndarray]:
         if np.shape(x) != self.x0.shape:

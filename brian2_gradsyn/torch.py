@@ -15,6 +15,7 @@ except ImportError as error:
 
 from ._frameworks.adapter import Adapter, Call
 from ._parameters.parameter import find_parameter
+from .directions import Direction
 from .model import DifferentiableNetwork
 
 __all__ = ["NetworkModule"]
@@ -43,6 +44,8 @@ class NetworkModule(torch.nn.Module):
         Parameters and inputs that have dimensions need one. Outputs are in SI base units by default.
     dtype : torch.dtype, optional
         Of the parameters and outputs. By default, PyTorch's. The model computes in its own precision.
+    direction : "exact", "surrogate" or Direction
+        What the backward pass finds. With the surrogate, spikes are hard in the outputs too.
 
     Attributes
     ----------
@@ -59,9 +62,10 @@ class NetworkModule(torch.nn.Module):
         outputs: Any,
         units: Mapping[Any, Any] | None = None,
         dtype: torch.dtype | None = None,
+        direction: str | Direction = "exact",
     ) -> None:
         super().__init__()
-        self._adapter, self.duration = Adapter(model, inputs, outputs, units), duration
+        self._adapter, self.duration = Adapter(model, inputs, outputs, units, direction), duration
         dtype = dtype or torch.get_default_dtype()
         self.values = torch.nn.ParameterList(torch.tensor(x, dtype=dtype) for x in self._adapter.read())
         # It follows `to` and `double`, even in a module without parameters.

@@ -10,6 +10,9 @@ autodoc_member_order = "bysource"
 autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
+# The groups of train's keywords.
+groups = "The run", "The direction", "The steps", "Constraints", "Validation", "Watching and resuming"
+napoleon_custom_sections = [(title, "params_style") for title in groups]
 default_role = "literal"
 html_theme = "furo"
 html_static_path = ["_static"]

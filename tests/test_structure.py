@@ -14,17 +14,18 @@ ROOT = Path(brian2_gradsyn.__file__).parent
 #: For a folder, its layers. A module may import from its own part, and from earlier layers.
 LAYERS = {
     (): [
-        "_version errors _brian paper",
+        "_version errors _warnings _brian paper",
         "_build",
         "_compiler",
         "_equations _inputs",
         "_parameters",
         "_runtime",
-        "losses results",
+        "losses results directions _wide",
         "_evaluation",
+        "_growth",
         "model data",
         "_frameworks check optimize training export",
-        "plots torch jax",
+        "plots torch jax fitting",
         "__init__",
     ],
     ("_compiler",): ["__init__ ir", "reading", "analysis passes autodiff codegen", "step", "pipeline"],

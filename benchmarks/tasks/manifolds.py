@@ -1,6 +1,7 @@
 """Zenke and Vogels' random manifolds, and five current-based LIF networks that classify them."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import brian2 as b2
 import numpy as np
@@ -44,7 +45,9 @@ def make_data(seed):
         along = rng.random(np.sum(labels == label))
         for channel in range(INPUTS):
             amplitude, frequency, phase = rng.random((3, len(harmonics)))
-            curve = np.sin(2 * np.pi * (np.outer(along, harmonics * frequency) + phase)) @ (amplitude / harmonics)
+            curve = np.sin(2 * np.pi * (np.outer(along, harmonics * frequency) + phase)) @ (
+                amplitude / harmonics
+            )
             times[labels == label, channel] = 99 * (curve - curve.min()) / np.ptp(curve)
     return times, labels
 
@@ -52,7 +55,7 @@ def make_data(seed):
 def first_weights(design, seed):
     """The matrices from each layer to the next, and those within the hidden layers."""
     rng, sizes = np.random.default_rng(seed), [INPUTS, *[HIDDEN] * design.layers, CLASSES]
-    forward = [rng.normal(0, design.strength / np.sqrt(m), (m, n)) for m, n in zip(sizes, sizes[1:])]
+    forward = [rng.normal(0, design.strength / np.sqrt(m), (m, n)) for m, n in pairwise(sizes)]
     count = design.layers * design.recurrent
     return forward, list(rng.normal(0, design.strength / 4 / np.sqrt(HIDDEN), (count, HIDDEN, HIDDEN)))
 
@@ -71,13 +74,16 @@ def build(design, seed):
     shared = {"method": "exact", "namespace": names, "dt": design.dt * ms}
     groups = [b2.SpikeGeneratorGroup(INPUTS, [], [] * ms, dt=design.dt * ms)]
     for _ in range(design.layers):
-        groups.append(b2.NeuronGroup(HIDDEN, equations, threshold="v > threshold", reset="v = rest", **shared))
+        groups.append(
+            b2.NeuronGroup(HIDDEN, equations, threshold="v > threshold", reset="v = rest", **shared)
+        )
     groups.append(b2.NeuronGroup(CLASSES, equations, **shared))
     for group in groups[1:]:
         group.v = rest
     forward, within = first_weights(design, seed)
     links = []
-    for source, target, weights in [*zip(groups, groups[1:], forward), *zip(groups[1:], groups[1:], within)]:
+    ends = [*pairwise(groups), *((group, group) for group in groups[1 : 1 + len(within)])]
+    for (source, target), weights in zip(ends, forward + within, strict=True):
         links.append(b2.Synapses(source, target, f"w : {unit}", on_pre="I_post += w", dt=design.dt * ms))
         links[-1].connect()
         links[-1].w = weights.ravel() * way
@@ -99,6 +105,8 @@ def with_gradsyn(design, times, labels, seed, **settings):
     train(model, loss, DURATION * ms, batches, steps=STEPS, seed=seed, **settings)
 
     def classify(times):
-        return model.run(DURATION * ms, {source: as_spikes(times)}, spikes="brian2")[trace].v_.max(2).argmax(1)
+        return (
+            model.run(DURATION * ms, {source: as_spikes(times)}, spikes="brian2")[trace].v_.max(2).argmax(1)
+        )
 
     return classify

@@ -16,6 +16,7 @@ import brian2 as b2
 import numpy as np
 from brian2.core.variables import VariableView
 
+from .. import _growth
 from .._brian import internals
 from .._compiler.reading.description import view_name
 from .._compiler.reading.probes import ChargeTrace, Probe, Trace
@@ -28,6 +29,7 @@ from .._parameters.parameter import Parameter, find_parameter
 from .._parameters.preserving import preserved
 from .._runtime.engine import Options
 from .._runtime.trials import Measurement
+from ..directions import with_direction
 from ..losses import Loss
 from ..losses._base import Context, Evaluated, Term
 from ..model import DifferentiableNetwork
@@ -77,7 +79,12 @@ class Adapter:
     """Arrays hold values in the user's ``units``."""
 
     def __init__(
-        self, model: DifferentiableNetwork, inputs: Any, outputs: Any, units: Mapping[Any, Any] | None
+        self,
+        model: DifferentiableNetwork,
+        inputs: Any,
+        outputs: Any,
+        units: Mapping[Any, Any] | None,
+        direction: Any,
     ) -> None:
         if not isinstance(model, DifferentiableNetwork):
             raise TypeError(f"Expected a DifferentiableNetwork, but got {type(model).__name__}.")
@@ -88,6 +95,8 @@ class Adapter:
             _input(key, lookup) for key in (inputs if isinstance(inputs, list | tuple) else [inputs])
         ]
         _check_apart(self.inputs)
+        differentiated = [each.key for each in self.inputs if each.differentiable]
+        self._options = with_direction(Options(inputs=differentiated), direction)
         self.parameter_units = [lookup.needed(p, p.name, p.dim) for p in self.parameters]
         shown = [] if self.loss else [outputs] if self.single else outputs
         self._probes = [_probe(output, model.network) for output in shown]
@@ -152,7 +161,7 @@ class Adapter:
     ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """The gradients by the parameters and by the inputs."""
         with self._borrowed(values):
-            outcome = self._prepare(arrays, call, self._scaled(cotangents)).gradient()
+            outcome = _growth.gradient(self._prepare(arrays, call, self._scaled(cotangents)))
         outputs = [np.array(outcome.value)] if self.loss else _series(outcome.measured)
         if not np.isclose(_checksum(outputs), checksum, rtol=1e-5, atol=0):
             raise RuntimeError(
@@ -188,9 +197,8 @@ class Adapter:
                 raise ValueError(f"The input for {each.name} is given twice: as an array, and in the batch.")
             key = Elements(each.key) if isinstance(each.key, VariableView) else each.key
             batch[key] = each.entry(array, engine.network.t_)
-        options = Options(inputs=[each.key for each in self.inputs if each.differentiable])
         loss = self.loss or Loss([(1.0, _Recordings(self._probes, seeds))])
-        return Evaluation(engine, loss, "reverse", call.duration, batch, call.seed, options)
+        return Evaluation(engine, loss, "reverse", call.duration, batch, call.seed, self._options)
 
 
 class _Recordings(Term):
@@ -204,7 +212,8 @@ class _Recordings(Term):
     def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
         # A gradient is that of the mean over trials.
         seeds = [context.trials * seed.transpose(0, 2, 1) for seed in self.seeds]
-        return Evaluated(np.zeros(context.trials), b2.get_dimensions(1), seeds)
+        sums = [(seed * each.values).sum(axis=(1, 2)) for seed, each in zip(seeds, measured, strict=True)]
+        return Evaluated(np.sum(sums, axis=0), b2.get_dimensions(1), seeds)
 
 
 def _series(measured: Sequence[Measurement]) -> list[np.ndarray]:

@@ -1,15 +1,12 @@
 """Where data lie in time, and warnings of those that miss the trial. Every time is the network's ``t``."""
 
-import os
-import sys
-import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from brian2 import Quantity, second
 
-_PACKAGE = str(Path(__file__).parents[1]) + os.sep
+from .. import _warnings
+
 #: The constants of a probe that hold the ends of its window, and a weight that is a TimedArray.
 WINDOW_START, WINDOW_STOP, WEIGHT = "_window_start", "_window_stop", "_time_weight"
 
@@ -33,11 +30,8 @@ def in_seconds(times: Any) -> Quantity:
 
 
 def warn(message: str) -> None:
-    """From the user's line. A message does not name its trial, so that training shows it only once."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
+    """A message does not name its trial, so that training shows it only once."""
+    _warnings.warn(message, UserWarning)
 
 
 def _has_run(now: float) -> str:

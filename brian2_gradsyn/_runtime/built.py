@@ -6,6 +6,7 @@ import functools
 
 from brian2 import Network
 
+from .._compiler.analysis.loops import spiking_by_flow
 from .._compiler.ir.expr import Array, reads
 from .._compiler.pipeline import Variant, compile_step
 from .._compiler.reading.network import structure
@@ -18,6 +19,8 @@ class Built:
     def __init__(self, network: Network, step: Step, variant: Variant, single: bool) -> None:
         self.step, self.description = step, step.plan.description
         self.program, self.generated = compile_step(step, variant, single)
+        #: The groups whose dt has not been shown to resolve their spikes.
+        self.unresolved = spiking_by_flow(step.plan)
         self._structure = structure(network)
         self._layouts = [wiring.layout for wiring in self.description.wirings]
 

@@ -50,8 +50,6 @@ class Term:
     scores: Literal["counts", "times", None] = None
     #: Why its exact gradient is of little use.
     exact_note: str | None = None
-    #: The term that this one stands in for.
-    origin: Term | None = None
 
     def for_surrogate(self) -> Term:
         """The term without what it does only to give the exact gradient a slope."""
@@ -60,6 +58,9 @@ class Term:
     def reads(self, parameter: Parameter) -> bool:
         """Whether it reads a parameter by itself, with no probe."""
         return False
+
+    #: A recording that is the target of every trial.
+    target: Any = None
 
     def evaluate(self, measured: Sequence[Measurement], context: Context) -> Evaluated:
         raise NotImplementedError

@@ -23,7 +23,7 @@ Scores = tuple[np.ndarray, Any, Callable[[np.ndarray], list[np.ndarray]]]
 
 class _CrossEntropyTerm(Term):
     takes_data = True
-    scores = "counts"
+    scores: Literal["counts", "times"] = "counts"
 
     def __init__(self, weighting: Weighting, expression: str, scale: Any) -> None:
         self.weighting, self.expression, self.scale = weighting, expression, scale

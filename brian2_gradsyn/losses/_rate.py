@@ -33,7 +33,7 @@ class _RateTerm(Term):
         ramp = f"clip((1 - abs(2*t - {first} - {last})/clip({last} - {first}, dt, inf*second))/_taper, 0, 1)"
         self.probes = self._probes(f"sin(pi/2*{ramp})**2")
         self._plain = copy.copy(self)
-        self._plain.origin, self._plain.probes = self, self._probes(f"1.0*int({weighting.inside})")
+        self._plain.probes = self._probes(f"1.0*int({weighting.inside})")
 
     def _probes(self, shape: str) -> list[Probe]:
         count = self.weighting.probe(Charge, self.weighting.weighted(shape), event=self.event)

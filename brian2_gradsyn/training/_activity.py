@@ -8,10 +8,12 @@ import numpy as np
 
 from .._compiler.reading.description import Event, Threshold, label
 from .._compiler.reading.probes import Charge, Integral, Probe
-from .._evaluation import split_inputs
-from .._parameters.parameter import Parameter
+from .._evaluation import Outcome, split_inputs
+from .._parameters.parameter import Parameter, with_units
 from .._runtime.engine import Engine
 from ._batches import Task
+from ._history import History
+from ._objective import Objective
 
 #: After this many steps with a gradient of zero, or without progress, the user is told why.
 _IDLE_STEPS, _FLAT_STEPS = 10, 100
@@ -19,11 +21,15 @@ _IDLE_STEPS, _FLAT_STEPS = 10, 100
 _REFRACTORY_SHARE = 0.8
 #: or fires above this rate in hertz, or in more than this share of the steps.
 _HIGHEST_RATE, _STEP_SHARE = 1000.0, 0.3
+#: Hard spikes are far from the gated loss if they double it, and lose this share of what training gained.
+_LOST_SHARE = 0.25
 
 
-def stuck_parameters(idle: Mapping[Parameter, int]) -> list[str]:
+def stuck_parameters(idle: Mapping[Parameter, int], surrogate: bool) -> list[str]:
     """``idle`` counts the steps in a row in which each gradient was zero."""
-    return [parameter.name for parameter, steps in idle.items() if steps >= _IDLE_STEPS]
+    # The weights behind a silent layer have none until the surrogate has woken it.
+    patience = _FLAT_STEPS if surrogate and min(idle.values()) == 0 else _IDLE_STEPS
+    return [parameter.name for parameter, steps in idle.items() if steps >= patience]
 
 
 def is_flat(losses: Sequence[float], steps: int) -> bool:
@@ -34,10 +40,10 @@ def is_flat(losses: Sequence[float], steps: int) -> bool:
     return bool(np.isfinite(early) and late > early - 0.1 * abs(early))
 
 
-def diagnose(engine: Engine, task: Task, stuck: Sequence[str]) -> list[str]:
+def diagnose(objective: Objective, task: Task, stuck: Sequence[str]) -> list[str]:
     """Name the groups that are silent or saturated. ``stuck`` are the parameters with a gradient of zero."""
     symptom = f"The gradient by {', '.join(stuck)} is zero" if stuck else "The loss hardly falls"
-    if causes := _causes(engine, task):
+    if causes := _causes(objective.engine, task):
         return [f"{symptom}, and {cause}" for cause in causes]
     if stuck:
         return [
@@ -47,13 +53,41 @@ def diagnose(engine: Engine, task: Task, stuck: Sequence[str]) -> list[str]:
     return []
 
 
+def verdict(objective: Objective, task: Task, before: Outcome, history: History) -> str | None:
+    """What is wrong with the present values, if anything. ``before`` is the hard loss at the start."""
+    hard = objective.hard_value(task).value
+    gated = hard if objective.is_surrogate else objective.value(task).value
+    start, end, hoped = (
+        f"{with_units(float(f'{x:.3g}'), before.dim)!s}" for x in (before.value, hard, gated)
+    )
+    if gated < before.value and hard - gated > max(abs(gated), _LOST_SHARE * (before.value - gated)):
+        return (
+            f"With hard spikes the loss went from {start} to {end}, but the gated loss is {hoped}. The "
+            "network leans on the graded response of its active zone, or on spike times between grid points. "
+            "Use direction='surrogate', a zone_schedule, or a smaller dt."
+        )
+    if hard < before.value or hard == before.value == 0:
+        return None
+    if not (causes := _causes(objective.engine, task)):
+        other = "exact" if objective.is_surrogate else "surrogate"
+        causes = [
+            f"{len(history.rollbacks)} steps were rolled back, so lower step_size."
+            if len(history.rollbacks) > 2
+            else "Unless it began at its best, the steps are too large or the direction misleads. "
+            f"Try a lower step_size, or direction='{other}'."
+        ]
+    return (
+        f"With hard spikes the loss ended no better than it began, at {end} after {start}. {' '.join(causes)}"
+    )
+
+
 def _causes(engine: Engine, task: Task) -> list[str]:
     events = [event for event in engine.read().plan.zones if event.name == "spike"]
     if not events:
         return []
     probes = [probe for event in events for probe in _probes(event)]
     measured = engine.prepare(
-        probes, "gated", task.duration, split_inputs(task.inputs)[0], task.seed
+        probes, "brian2", task.duration, split_inputs(task.inputs)[0], task.seed
     ).forward()
     causes = []
     for event, spikes, refractory in zip(events, measured[::2], measured[1::2], strict=True):
@@ -61,8 +95,8 @@ def _causes(engine: Engine, task: Task) -> list[str]:
         rate, name = np.abs(spikes.values).mean() / time, label(event.group.brian)
         if spikes.values.max() < 1 - 1e-6:
             causes.append(
-                f"{name} is silent, so little or no gradient passes through it. Add a losses.RateLoss, "
-                "start with stronger input weights or more drive, or widen its active_zone."
+                f"{name} is silent, so little or no gradient passes through it. "
+                "Start with training.initialize, or add a losses.RateLoss."
             )
         elif (
             rate > min(_HIGHEST_RATE, _STEP_SHARE / spikes.dt)
@@ -70,7 +104,7 @@ def _causes(engine: Engine, task: Task) -> list[str]:
         ):
             causes.append(
                 f"{name} is saturated at {rate:.0f} Hz, so its spikes hardly respond to their input. "
-                "Start with weaker weights or less drive, lower step_size, or add a losses.RateLoss."
+                "Start with training.initialize, lower step_size, or add a losses.RateLoss."
             )
     return causes
 

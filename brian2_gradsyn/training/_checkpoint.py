@@ -1,13 +1,16 @@
 """Checkpoints: the archive of `_storage`, with the state and the history of a run.
 
-Version 1 has these entries beside the parameters' values. A vector holds all parameters, in the file's order.
+Version 2 has these entries beside the parameters' values. A vector holds all parameters, in the file's order.
 
 - In the manifest: ``optimizer``, ``seed`` (a string of digits), ``step``, ``first_loss``, ``guard``
   (``smooth``, ``level``, ``damping``), ``updates`` for each point, ``loss_units``, ``validation_units``, and
-  ``widths``: the default width of each gated event in schedule order, or null.
+  ``widths``: the default width of each gated event in schedule order, or null; ``direction``, ``loop_gain``
+  and ``horizon``, in seconds or null.
 - Vectors ``start`` and ``best``, and ``<point>/values``, ``/mean`` and ``/square`` for the points ``point``,
   ``safe`` and ``recent``.
 - ``least_scales``, with one number for each parameter, and ``history/<name>`` for each field of `Records`.
+
+Version 1 lacks the last three keys of the manifest. Its runs followed the exact gradient.
 """
 
 from __future__ import annotations
@@ -18,6 +21,7 @@ from typing import Any
 import numpy as np
 from brian2.units.fundamentalunits import get_or_create_dimension
 
+from .._growth import Damping
 from .._parameters.files import Contents, Format, exponents, read_archive, write_archive
 from .._runtime.engine import Engine
 from ._history import History, Records
@@ -25,7 +29,8 @@ from ._optimizers import Point
 from ._rollback import Rollback
 from ._state import State
 
-_FORMAT = Format("brian2_gradsyn checkpoint", 1, "train")
+_FORMAT = Format("brian2_gradsyn checkpoint", 2, "train")
+_VERSION_1: dict[str, Any] = {"direction": "exact", "loop_gain": 1.0, "horizon": None}
 _VECTORS = ("values", "mean", "square")
 
 
@@ -41,6 +46,9 @@ def save(path: Path, engine: Engine, optimizer: str, state: State, history: Hist
         "updates": {name: point.updates for name, point in points.items()},
         "loss_units": exponents(history._loss_dim),
         "validation_units": exponents(history._validation_dim),
+        "direction": state.direction,
+        "loop_gain": state.damping.loop_gain,
+        "horizon": state.damping.horizon if state.damping.horizon < np.inf else None,
         "widths": [engine.default_widths.get(key) for key in _zones(engine)],
     }
     arrays = {"start": state.start, "best": state.best, "least_scales": state.least_scales}
@@ -90,7 +98,10 @@ def _history(contents: Contents) -> History:
 
 
 def _state(contents: Contents, validations: int) -> State:
-    manifest, names = contents.manifest, [listed["name"] for listed in contents.manifest["parameters"]]
+    manifest = (_VERSION_1 if contents.manifest["version"] == 1 else {}) | contents.manifest
+    if manifest["direction"] not in ("exact", "surrogate"):
+        raise ValueError("its direction is unknown")
+    names = [listed["name"] for listed in contents.manifest["parameters"]]
     # The model may list its parameters in another order than the file.
     order = [names.index(entry.name) for entry in contents.entries]
     sizes = np.array([entry.values.size for entry in contents.entries])[np.argsort(order)]
@@ -117,5 +128,7 @@ def _state(contents: Contents, validations: int) -> State:
         best=vector("best"),
         validations=validations,
         step=int(manifest["step"]),
+        direction=manifest["direction"],
+        damping=Damping(float(manifest["loop_gain"]), float(manifest["horizon"] or np.inf)),
         first_loss=float(manifest["first_loss"]),
     )

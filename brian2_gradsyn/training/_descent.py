@@ -12,7 +12,9 @@ from brian2 import DimensionMismatchError
 from .._evaluation import Outcome
 from .._parameters.parameter import Parameter, with_units
 from .._parameters.scales import delay_step, find_scale
+from ..directions import Direction
 from ._batches import Task
+from ._choice import Choice, choose, default_step_size
 from ._history import History
 from ._objective import Objective
 from ._optimizers import Optimizer
@@ -23,7 +25,7 @@ from ._state import State
 
 #: Long delays cost memory, so they are not tried. Their scale is this share of a trial.
 _DELAY_SHARE = 0.05
-#: Steps between two searches for the damping that a surrogate needs.
+#: Steps between two looks at how the derivative grows.
 _REVIEW_EVERY = 20
 
 
@@ -32,8 +34,12 @@ class Descent:
     space: Space
     objective: Objective
     optimizer: Optimizer
-    #: One of each for every parameter.
-    step_sizes: Sequence[float]
+    #: None leaves the choice to `begin`.
+    direction: Direction | None
+    #: Whether the model or `train` was given settings that only the exact gradient has a use for.
+    tuned_for_exact: bool
+    #: One of each for every parameter. A step size of None is chosen too.
+    given_sizes: Sequence[float | None]
     schedules: Sequence[Schedule]
     zone_schedule: Schedule
     rollback: float | None
@@ -44,6 +50,24 @@ class Descent:
         self.good = self.space.read()
         #: For each parameter, the number of steps in a row in which its gradient was zero.
         self.idle = dict.fromkeys(self.space.parameters, 0)
+
+    def begin(self, state: State, task: Task) -> tuple[State, str]:
+        """Settle the direction and the step sizes, and say what they are."""
+        if self.direction is not None:
+            choice = Choice(self.direction.name, "it was asked for")
+        elif state.direction is not None:
+            choice = Choice(state.direction, "the saved run did")
+        else:
+            choice = choose(self.objective, task, self.tuned_for_exact)
+        self.objective = self.objective.following(self.direction or choice.name)
+        self.step_sizes = [
+            default_step_size(parameter, self.objective.is_surrogate) if size is None else size
+            for parameter, size in zip(self.space.parameters, self.given_sizes, strict=True)
+        ]
+        followed = "surrogate with hard spikes" if self.objective.is_surrogate else "exact gradient"
+        sizes = " and ".join(f"{100 * size:g}%" for size in sorted(set(self.step_sizes)))
+        line = f"Following the {followed}, since {choice.reason}. Steps are {sizes} of a parameter's scale."
+        return replace(state, direction=choice.name), line
 
     def step(self, state: State, task: Task, history: History) -> State:
         """The Brian2 objects must hold the state's values. This adds to the history."""

@@ -35,6 +35,8 @@ class History:
     ----------
     scales : dict
         By a parameter's name, the scale that its last step was measured in: the root mean square, with units.
+    direction : str or None
+        ``"exact"`` or ``"surrogate"``: what the steps follow. None before the first.
     stopped : str or None
         Why the run ended: ``"steps"``, ``"batches"``, ``"callback"`` or ``"collapse"``. None while it runs.
     """
@@ -43,6 +45,7 @@ class History:
         self._records = Records()
         self._loss_dim = self._validation_dim = get_dimensions(1)
         self.scales: dict[str, Any] = {}
+        self.direction: str | None = None
         self.stopped: str | None = None
 
     @property
@@ -52,7 +55,10 @@ class History:
 
     @property
     def loss(self) -> Any:
-        """The gated loss of each step's batch, before the update. It is inf where it was not finite."""
+        """The loss of each step's batch, before the update: gated, or hard with the surrogate.
+
+        It is inf where it was not finite.
+        """
         return with_units(np.array(self._records.loss), self._loss_dim)
 
     @property

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import sys
+import itertools
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -12,15 +11,19 @@ from typing import Any
 
 import numpy as np
 
+from .._warnings import warn
 from ..errors import TrainingWarning
 from . import _checkpoint
-from ._activity import diagnose, is_flat, stuck_parameters
+from ._activity import diagnose, is_flat, stuck_parameters, verdict
 from ._batches import Task
 from ._descent import Descent
 from ._history import History
 from ._progress import Progress
 from ._state import State
 from ._validation import Validator
+
+#: A shorter run is a trial of the script, and is not judged.
+_FEWEST_JUDGED = 30
 
 
 @dataclass(eq=False)
@@ -39,7 +42,7 @@ class Loop:
         self._space, self._engine = self.descent.space, self.descent.objective.engine
         self._task: Task | None = None
         self._saved = time.monotonic()
-        self._warned = False
+        self._looked = self._warned = False
 
     def run(self, tasks: Iterator[Task], progress: Progress) -> History:
         try:
@@ -53,10 +56,18 @@ class Loop:
         self._save()
         self._finish()
         self._explain_end()
+        self._judge()
         return self.history
 
     def _steps(self, tasks: Iterator[Task], progress: Progress) -> str:
         first = self.state.step
+        if first < self.descent.steps and (task := next(tasks, None)) is not None:
+            tasks = itertools.chain([task], tasks)
+            self.state, line = self.descent.begin(self.state, task)
+            progress.say(line)
+        elif self.state.direction is not None:
+            self.descent.objective = self.descent.objective.following(self.state.direction)
+        self.history.direction = self.state.direction
         self._validate_if_due()
         while self.state.step < self.descent.steps:
             if (task := next(tasks, None)) is None:
@@ -79,7 +90,7 @@ class Loop:
 
     def _validate_if_due(self) -> None:
         if self.state.step % self.validate_every == 0:
-            self.state = self.validator.validate(self.state, self.history)
+            self.state = self.validator.validate(self.descent.objective, self.state, self.history)
 
     def _call_back(self) -> bool:
         """Whether a callback asks to stop. Values that they write are taken up."""
@@ -131,7 +142,7 @@ class Loop:
             if not self._last_update_holds():
                 self.state = replace(self.state, point=self.state.rollback.safe)
                 self._space.write(self.state.point.values)
-            self.state = self.validator.validate(self.state, self.history)
+            self.state = self.validator.validate(self.descent.objective, self.state, self.history)
             values = self.state.best if self.keep_best and self.state.validations else self.state.point.values
         finally:
             self._space.write(values)
@@ -148,16 +159,16 @@ class Loop:
 
     def _check_learning(self) -> None:
         """Looking at the spikes costs a build, so it waits for a symptom."""
-        if self._warned or self._task is None:
+        if self._looked or self._task is None:
             return
-        stuck = stuck_parameters(self.descent.idle)
+        stuck = stuck_parameters(self.descent.idle, self.descent.objective.is_surrogate)
         if stuck or is_flat(self.history._records.loss, self.descent.steps):
-            self._warned = True
+            self._looked = True
             try:
-                for message in diagnose(self._engine, self._task, stuck):
+                for message in diagnose(self.descent.objective, self._task, stuck):
                     self._warn(message)
             except FloatingPointError:  # the next step deals with that
-                self._warned = False
+                self._looked = False
 
     def _explain_end(self) -> None:
         causes = {
@@ -168,13 +179,23 @@ class Loop:
             done = f"{self.state.step} of {self.descent.steps} steps"
             self._warn(f"Training ended after {done}, because {causes[self.history.stopped]}.")
 
+    def _judge(self) -> None:
+        """Hold the values that are left against those of the start, with hard spikes."""
+        if self._warned or self._task is None or self.state.step < _FEWEST_JUDGED:
+            return
+        objective, end = self.descent.objective, self._space.read()
+        try:
+            self._space.write(self._space.project(self.state.start))
+            before = objective.hard_value(self._task)
+            self._space.write(end)
+            message = verdict(objective, self._task, before, self.history)
+        except FloatingPointError:  # with Brian2's own rounding, which says nothing about learning
+            message = None
+        finally:
+            self._space.write(end)
+        if message:
+            self._warn(message)
+
     def _warn(self, message: str) -> None:
-        warnings.warn(message, TrainingWarning, stacklevel=_outside())
-
-
-def _outside() -> int:
-    """The stack level, seen from the caller, of the code that called `train`."""
-    frame, level = sys._getframe(1), 1
-    while frame.f_back is not None and frame.f_globals.get("__package__") == __package__:
-        frame, level = frame.f_back, level + 1
-    return level
+        self._warned = True
+        warn(message, TrainingWarning)

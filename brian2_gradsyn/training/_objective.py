@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from brian2.core.variables import ArrayVariable, VariableView
 from .._brian import internals
 from .._compiler.reading.description import view_name
 from .._evaluation import Evaluation, Outcome
-from .._growth import Damping, damped, find_damping
+from .._growth import Damping, damped, find_damping, warn_if_useless
 from .._parameters.settings import factor_or_off, per_element
 from .._runtime.engine import Engine, Options
 from ..directions import Direction, with_direction
@@ -39,8 +40,10 @@ class Objective:
         ]
         self.options = Options(caps=caps, feedback=weights, client=client)
 
-    def follow(self, direction: Direction) -> None:
-        self.options = with_direction(self.options, direction)
+    def following(self, direction: str | Direction) -> Objective:
+        other = copy.copy(self)
+        other.options = with_direction(self.options, direction)
+        return other
 
     @property
     def is_surrogate(self) -> bool:
@@ -61,12 +64,14 @@ class Objective:
         return Evaluation(self.engine, self.loss, "brian2", *task, Options(client=self.options.client)).loss()
 
     def gradient(self, task: Task, damping: Damping, review: bool) -> tuple[Outcome, Damping]:
-        """With ``review``, a surrogate's damping is found anew."""
+        """With ``review``, a surrogate's damping is found anew, and an exact gradient is checked."""
         evaluation = self.evaluation(task)
         if review and self.is_surrogate:
             outcome, damping = find_damping(evaluation, damping)
         if self.clip is not None or not (review and self.is_surrogate):
             outcome = damped(evaluation, damping, per_trial=self.clip is not None)
+        if review and not self.is_surrogate:
+            warn_if_useless(evaluation, outcome)
         for view, cap in self._caps:
             if get_dimensions(cap) != outcome.dim / view.dim:
                 message = (

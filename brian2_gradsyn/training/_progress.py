@@ -24,7 +24,7 @@ class Progress:
         self._started = self._logged = time.monotonic()
         self._bar = None
         if start:
-            self._say(f"Resuming from the checkpoint at step {start}.")
+            self.say(f"Resuming from the checkpoint at step {start}.")
         if self._shown and (sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel")):
             self._bar = _Bar(total=steps, initial=start, desc="Training", unit="step", dynamic_ncols=True)
 
@@ -35,14 +35,16 @@ class Progress:
             self._bar.update()
         elif 10 * done // self._steps > 10 * (done - 1) // self._steps or now - self._logged > _LOG_INTERVAL:
             self._logged = now
-            self._say(f"step {done}/{self._steps}, {now - self._started:.0f} s, {_summary(records)}")
+            self.say(f"step {done}/{self._steps}, {now - self._started:.0f} s, {_summary(records)}")
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
 
-    def _say(self, line: str) -> None:
-        if self._shown:
+    def say(self, line: str) -> None:
+        if self._bar is not None:
+            self._bar.write(line, file=sys.stderr)
+        elif self._shown:
             print(line, file=sys.stderr, flush=True)
 
 

@@ -27,5 +27,7 @@ class State:
     best: np.ndarray
     validations: int = 0
     step: int = 0
+    #: The name of the direction, once it is chosen.
+    direction: str | None = None
     damping: Damping = Damping()
     first_loss: float = 0.0

@@ -13,6 +13,7 @@ import numpy as np
 from brian2 import Quantity, second
 
 from .._compiler.reading.description import Update
+from .._compiler.step.gate import make_gate
 from .._inputs.units import in_si_units
 from .._parameters.settings import factor_or_off, for_each, number, whole_number
 from ..directions import Direction, as_direction
@@ -32,8 +33,8 @@ from ._space import Space
 from ._state import State
 from ._validation import Validator
 
-#: For parameters that a dict leaves out. The signature repeats them, so that the manual shows their values.
-_STEP_SIZE, _SCHEDULE = 0.01, "decay"
+#: For parameters that a dict leaves out. The signature repeats it, so that the manual shows its value.
+_SCHEDULE = "decay"
 
 
 def train(
@@ -46,7 +47,7 @@ def train(
     direction: str | Direction | None = None,
     optimizer: Literal["adam", "block_adam", "sgd"] = "adam",
     betas: tuple[float, float] = (0.9, 0.999),
-    step_size: float | Mapping[Any, float] = 0.01,
+    step_size: float | Mapping[Any, float] | None = None,
     scales: Mapping[Any, Any] | None = None,
     schedule: str | Schedule | Mapping[Any, str | Schedule] = "decay",
     zone_schedule: float | Schedule | None = None,
@@ -81,31 +82,25 @@ def train(
     duration : Quantity
         Of a trial.
     batches : optional
-        One batch, a sequence that is cycled, an iterable that is read once, or a function from a NumPy
-        generator to a batch. A batch is a dict of inputs, or a pair ``(duration, inputs)``.
+        One batch; a sequence, or an iterable with a length such as a DataLoader, which is cycled; any other
+        iterable, which is read once; or a function from a NumPy generator to a batch. A batch is a dict of
+        inputs, or a pair ``(duration, inputs)``.
+
+    The run
+    -------
     steps : int
         The number of updates, with those before a resumption.
-    optimizer : "adam", "block_adam" or "sgd"
-        The second is Adam with one mean square for each parameter, and not for each element. It keeps the
-        direction of a parameter's gradient.
-    betas : pair of float
-        The momentum, and the decay of Adam's mean squares.
-    step_size : float or dict
-        As a share of a parameter's scale. For SGD, this is the largest change in the first step.
-    scales : dict, optional
-        In a parameter's units. By default, the root mean square of its values at the start or now, whichever
-        is larger. If it starts at zero, the size of random values that would change the loss by a quarter.
-    schedule : str, function or dict
-        A factor on the step size: ``"decay"`` (1, then falling to 0 over the second half), ``"cosine"``,
-        ``"constant"``, or a function of the share of steps that is done.
+    seed : int, optional
+        Fixes the generator that ``batches`` gets, and the network's noise.
+    client : dask.distributed.Client, optional
+        Shares the trials between the workers of a cluster.
+
+    The direction
+    -------------
+    direction : "exact", "surrogate" or Direction, optional
+        By default it is chosen from the loss and the first batch, and one line says how.
     zone_schedule : float or function, optional
         A factor on the width of every active zone: the one to narrow towards, or a function as above.
-    masks : dict, optional
-        Booleans. Elements that are False keep their values.
-    bounds : dict, optional
-        Pairs ``(lower, upper)``, of which either may be None. Values that start outside are moved inside.
-    dale : dict, optional
-        For a synaptic variable, the sign of each presynaptic neuron: 1, -1, or 0 for either.
     clip_trials : float or None
         **Changes the gradient.** A trial's gradient is cut to this multiple of the batch's median norm, with
         more room for a trial whose loss is above the median.
@@ -113,8 +108,37 @@ def train(
         **Changes the gradient.** For a state variable, the largest derivative of a trial's loss by it.
     feedback : dict, optional
         **Changes the gradient.** For a weight, the fixed values that the backward pass reads in its place.
+
+    The steps
+    ---------
+    optimizer : "adam", "block_adam" or "sgd"
+        The second is Adam with one mean square for each parameter, and not for each element. It keeps the
+        direction of a parameter's gradient.
+    betas : pair of float
+        The momentum, and the decay of Adam's mean squares.
+    step_size : float or dict, optional
+        As a share of a parameter's scale: by default 0.01, or 0.03 for weights that follow the surrogate.
+        For SGD, this is the largest change in the first step.
+    scales : dict, optional
+        In a parameter's units. By default, the root mean square of its values at the start or now, whichever
+        is larger. If it starts at zero, the size of random values that would change the loss by a quarter.
+    schedule : str, function or dict
+        A factor on the step size: ``"decay"`` (1, then falling to 0 over the second half), ``"cosine"``,
+        ``"constant"``, or a function of the share of steps that is done.
     rollback : float or None
         When the loss grows by this factor or is not finite, go back to earlier values, with halved steps.
+
+    Constraints
+    -----------
+    masks : dict, optional
+        Booleans. Elements that are False keep their values.
+    bounds : dict, optional
+        Pairs ``(lower, upper)``, of which either may be None. Values that start outside are moved inside.
+    dale : dict, optional
+        For a synaptic variable, the sign of each presynaptic neuron: 1, -1, or 0 for either.
+
+    Validation
+    ----------
     validation : optional
         Batches whose loss is measured with hard spikes. A function is called once.
     score : function, optional
@@ -123,6 +147,9 @@ def train(
         In steps. The first and the last values are validated too.
     keep_best : bool
         Whether to end with the values of the best validation, and not the last.
+
+    Watching and resuming
+    ---------------------
     callbacks : sequence of functions
         Each is called with the history after every step, and ends training by returning True.
     progress : bool
@@ -131,10 +158,6 @@ def train(
         The file to save the run in. If it exists, the run resumes from it.
     checkpoint_every : Quantity
         In wall-clock time. The run is also saved when it ends or is interrupted.
-    seed : int, optional
-        Fixes the generator that ``batches`` gets, and the network's noise.
-    client : dask.distributed.Client, optional
-        Shares the trials between the workers of a cluster.
 
     Returns
     -------
@@ -148,7 +171,8 @@ def train(
     Warns
     -----
     TrainingWarning
-        If training ends early, or if nothing learns. It names any group that is silent or saturated.
+        If training ends early, if nothing learns, or if hard spikes end no better than they began or far from
+        the gated loss. It names any group that is silent or saturated.
     """
     _check_model(model)
     engine, parameters = model._engine, model.parameters
@@ -157,13 +181,18 @@ def train(
         space,
         Objective(engine, loss, clip_trials, adjoint_cap, feedback, client),
         Optimizer(optimizer, betas, space),
-        [number(x, "step_size") for x in for_each(step_size, _STEP_SIZE, parameters, "step_size")],
+        None if direction is None else as_direction(direction),
+        engine.gate is not make_gate(None)
+        or any(x is not None for x in (model.active_zone, zone_schedule, adjoint_cap, feedback)),
+        [
+            x if x is None else number(x, "step_size")
+            for x in for_each(step_size, None, parameters, "step_size")
+        ],
         [step_schedule(x) for x in for_each(schedule, _SCHEDULE, parameters, "schedule")],
         narrowing(zone_schedule),
         factor_or_off(rollback, "rollback"),
         whole_number(steps, "steps"),
     )
-    descent.objective.follow(as_direction(direction or "exact"))
     seed = None if seed is None else whole_number(seed, "seed")
     callbacks = _functions(callbacks, score, validation)
     interval = number(in_si_units(checkpoint_every, second.dim, "checkpoint_every")[()], "checkpoint_every")
@@ -179,7 +208,7 @@ def train(
     held_out = (
         [] if validation is None else one_pass(validation, duration, Streams(state.entropy, VALIDATION))
     )
-    validator = Validator(descent.objective, held_out, score and functools.partial(score, model))
+    validator = Validator(held_out, score and functools.partial(score, model))
     loop = Loop(descent, state, history, validator, validate_every, keep_best, callbacks, path, interval)
     return loop.run(
         tasks(batches, duration, Streams(state.entropy, TRAINING), state.step),

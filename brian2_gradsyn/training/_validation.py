@@ -17,17 +17,16 @@ from ._state import State
 
 @dataclass(frozen=True)
 class Validator:
-    objective: Objective
     tasks: Sequence[Task]
     score: Callable[[], Any] | None
 
-    def validate(self, state: State, history: History) -> State:
+    def validate(self, objective: Objective, state: State, history: History) -> State:
         """The Brian2 objects must hold the state's values. A step is validated at most once."""
         records = history._records
         if not (self.tasks or self.score) or records.validation_steps[-1:] == [state.step]:
             return state
         try:
-            value, history._validation_dim = self._score() if self.score else self._loss()
+            value, history._validation_dim = self._score() if self.score else self._loss(objective)
         except FloatingPointError:
             value = np.inf
         records.validation.append(np.inf if np.isnan(value) else value)
@@ -35,8 +34,8 @@ class Validator:
         best = state.point.values if history.best_step == state.step else state.best
         return replace(state, best=best, validations=state.validations + 1)
 
-    def _loss(self) -> tuple[float, Any]:
-        outcomes = [self.objective.hard_value(task) for task in self.tasks]
+    def _loss(self, objective: Objective) -> tuple[float, Any]:
+        outcomes = [objective.hard_value(task) for task in self.tasks]
         return float(np.concatenate([outcome.values for outcome in outcomes]).mean()), outcomes[0].dim
 
     def _score(self) -> tuple[float, Any]:

@@ -146,3 +146,11 @@ def test_objects_of_one_trial_with_other_starts_are_named():
 )
 def test_temperatures_keep_their_offset(given, wanted):
     assert in_si_units(given, wanted.dim, "T") == pytest.approx(float(wanted))
+
+
+def test_a_target_that_is_cut_unlike_its_input_is_named():
+    c, cut = cell(), signal(CURRENT / 40, units="mV").time_slice(7005 * pq.ms, None)
+    fixed, given = TraceLoss(c.neurons, "v", cut), TraceLoss(c.neurons, "v")
+    for loss, targets in ((fixed, {}), (given, {given: [cut]})):
+        with pytest.warns(UserWarning, match="target of TraceLoss.*another t_start"):
+            c.model.loss(loss, 20 * ms, {c.current: signal(CURRENT)} | targets)

@@ -78,7 +78,7 @@ def test_it_follows_runs_restores_dt_and_new_synapses():
 def test_values_change_with_no_new_build(monkeypatch):
     net = make()
     seen = [gradient(net)]
-    monkeypatch.setattr(engine, "build", lambda *_: pytest.fail("It generated code anew."))
+    monkeypatch.setattr(engine, "Built", lambda *_: pytest.fail("It generated code anew."))
     net.links.w = 0.1
     seen.append(gradient(net))
     net.names["tau"] = 8 * ms

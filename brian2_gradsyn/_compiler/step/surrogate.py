@@ -50,7 +50,10 @@ DEFAULT_SHARE = 0.1
 #: every other step, so the derivative does not depend on dt.
 _LEAST_RISE = 0.05
 #: Every neuron is visited this often in a trial, or one that only creeps upwards would never be.
-_VISITS = 8
+_VISITS = 6
+#: The distance at the last test and at the one before; its least value since the last visit, and the steps
+#: since then; the same two since the last spike.
+_STATE = "last", "before", "low", "since_low", "lowest", "since_lowest"
 
 
 class Rises:
@@ -61,39 +64,41 @@ class Rises:
         crossing = plan.zones[op.event]
         self.distance = crossing.distance
         self.reach = scalar(f"{log.name}_width", "float", Source("width", (op.event,)))[0] / DEFAULT_SHARE
-        #: The distance at the last test and at the one before, its lowest value, and the steps since that.
-        self.last, self.before, self.low, self.age = (
-            Array(f"{log.name}_{name}", "float", op.group.size)[IDX]
-            for name in ("last", "before", "low", "age")
-        )
+        arrays = (Array(f"{log.name}_{name}", "float", op.group.size)[IDX] for name in _STATE)
+        self.last, self.before, self.low, self.since_low, self.lowest, self.since_lowest = arrays
         free = op.refractoriness.not_refractory if op.refractoriness else TRUE
         self.spiked = op.condition & free
         self.may_spike = substitute(op.condition, {crossing.test: node(crossing.wanted)}) & free
         resets = [reset for reset in plan.description.of_kind(Reset) if reset.event is op.event]
         self.reset: Changes = {x: new for reset in resets for x, new in reset.changes.items()}
-        self.excitable = excitable_variables(op.event, plan)
+        self.excitable = excitable_variables(plan.updates.get(op.group), self.distance)
 
     def setup(self) -> Block:
-        stores = assign(self.last, self.distance), assign(self.low, self.distance)
+        stores = tuple(assign(x, self.distance) for x in (self.last, self.low, self.lowest))
         return Block(f"{self.log.name}: begin a rise", stores, length(self.op.group.size))
 
     def blocks(self) -> list[Statement]:
         return [self._follow(), self.log.collect(), self._visit()]
 
     def _follow(self) -> Block:
-        clock, lower = self.op.clock, (self.last < self.low) | ~self.may_spike
+        clock, falls = self.op.clock, self.distance < self.last
         period = maximum(apply("floordiv", clock.end - clock.start, _VISITS), 1)
         due = apply("eq", apply("mod", clock.elapsed + 1, period), 0)
-        peaked = (self.distance < self.last) & (self.last - self.low > _LEAST_RISE * self.reach)
-        stores = (
-            assign(self.log.flags[IDX], self.spiked | (self.may_spike & (peaked | due))),
-            assign(self.low, where(lower, self.last, self.low)),
-            assign(self.age, where(lower, 1.0, self.age + 1)),
-            assign(self.before, self.last),
-            assign(self.last, self.distance),
-        )
+        risen = self.last - self.low
+        visited = where(due, ~falls | (risen > 0), falls & (risen > _LEAST_RISE * self.reach))
+        stores = [assign(self.log.flags[IDX], self.spiked | (self.may_spike & visited))]
+        for least, since in ((self.low, self.since_low), (self.lowest, self.since_lowest)):
+            lower = (self.last < least) | ~self.may_spike
+            stores += [
+                assign(least, where(lower, self.last, least)),
+                assign(since, where(lower, 1.0, since + 1)),
+            ]
+        stores += [assign(self.before, self.last), assign(self.last, self.distance)]
         return Block(
-            f"{self.log.name}: follow the distance", stores, length(self.op.group.size), guard=clock.active
+            f"{self.log.name}: follow the distance",
+            tuple(stores),
+            length(self.op.group.size),
+            guard=clock.active,
         )
 
     def _visit(self) -> Block:
@@ -110,7 +115,8 @@ class Rises:
             assign(records.fraction, differential(moment, spiked)),
             assign(self.low, landing),
             assign(self.last, landing),
-            assign(self.age, where(spiked, 0.0, self.age)),
+            assign(self.since_low, where(spiked, 0.0, self.since_low)),
+            assign(self.lowest, where(spiked, self.reach, self.lowest)),
             *(add_to(x, change) for x, change in changes.items()),
         ]
         if state := op.refractoriness:
@@ -122,17 +128,24 @@ class Rises:
 
     def _charge(self, moment: Node) -> tuple[Node, Node]:
         """δq, and the change of the distance that is worth a whole spike."""
-        before, last, span = self.before, self.last, self.reach
+        before, last, reach = self.before, self.last, self.reach
         top = where(~self.spiked & (last < before), before, last)
-        at_top, at_low = (self._gate(distance) for distance in (top, self.low))
+        at_top, at_low = self._gate(top), self._gate(self.low)
+        # To come earlier by the time of its rise is worth a spike, and δu/slope is how much earlier it comes.
         if self.excitable:
-            # An upswing magnifies δu as it does the slope. What it keeps is the shift of the spike in time,
-            # and a shift by the length of the rise is worth a spike.
-            span = maximum(self.reach, minimum(last - before, self._slope()) * self.age)
-            share = where(self.spiked & (before < 0), 1 - clip(moment, 0, 1), 0.0)
-            top = top + differential(before - last, share)
+            # An upswing magnifies δu as it does the slope, so both are taken where the threshold is crossed.
+            span = maximum(reach, minimum(last - before, self._slope()) * self._rise_time())
+            top += differential(before - last, where(self.spiked & (before < 0), 1 - clip(moment, 0, 1), 0.0))
+        else:
+            span = where(
+                self.spiked, clip((last - before) * self.since_low, DEFAULT_SHARE * reach, reach), reach
+            )
         weight = 1 / ((1 + at_top) * span)
         return differential(top, at_top * weight) + differential(self.low, -at_low * weight), span
+
+    def _rise_time(self) -> Node:
+        """In steps. Under noise the last rise is too short a measure, and the whole one too long."""
+        return apply("sqrt", self.since_low * self.since_lowest)
 
     def _gate(self, distance: Node) -> Node:
         return substitute(self.shape, {placeholder(0): minimum(distance, 0) / self.reach})
@@ -144,7 +157,7 @@ class Rises:
             # Where no reset takes back the shift in time, it would be counted again at each later spike.
             left = span - (self.distance - substitute(self.distance, self.reset))
             slope = self._slope()
-            steps = where(self.spiked & (slope > 0), clip(left / slope, 0, self.age), 0.0)
+            steps = where(self.spiked & (slope > 0), clip(left / slope, 0, self._rise_time()), 0.0)
             for x in self.excitable:
                 if increment(self.reset.get(x, x), x) is not None:
                     changes[x] = changes.get(x, ZERO) + differential(born, -steps * self._flow(x))
