@@ -63,7 +63,8 @@ def find_scale(losses: Callable[[float], Any]) -> float:
         if effects[-1] > enough:
             break
     else:  # the effect levels off
-        enough = max(effects) / 2
+        if not (enough := max(effects) / 2):
+            return 1.0
     size = _SIZES[np.argmax(np.array(effects) > enough)]
     for ratio in 10 ** (0.5 ** np.arange(1, 4)):
         size = size / ratio if effect(size / ratio) > enough else size

@@ -96,7 +96,7 @@ def _causes(engine: Engine, task: Task) -> list[str]:
         if spikes.values.max() < 1 - 1e-6:
             causes.append(
                 f"{name} is silent, so little or no gradient passes through it. "
-                "Start with training.initialize, or add a losses.RateLoss."
+                "Start with stronger weights, as training.initialize finds them, or add a losses.RateLoss."
             )
         elif (
             rate > min(_HIGHEST_RATE, _STEP_SHARE / spikes.dt)
@@ -104,7 +104,7 @@ def _causes(engine: Engine, task: Task) -> list[str]:
         ):
             causes.append(
                 f"{name} is saturated at {rate:.0f} Hz, so its spikes hardly respond to their input. "
-                "Start with training.initialize, lower step_size, or add a losses.RateLoss."
+                "Start with weaker weights, as training.initialize finds them, or add a losses.RateLoss."
             )
     return causes
 

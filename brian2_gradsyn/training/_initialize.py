@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -66,9 +67,9 @@ def initialize(
     duration, inputs
         A sample batch, as for `DifferentiableNetwork.run`.
     rates : (low, high), or dict
-        One range for all groups, or ``{group: (low, high)}`` for some. A group within its range is left alone.
+        One range for all groups, or ``{group: (low, high)}`` for some. A group in its range is left alone.
     scale : list or dict, optional
-        Entries of ``trainable``. Those that drive one group share a factor. By default, each group's trainable
+        Entries of ``trainable``. Those that drive one group share a factor. By default, each group's
         weights from upstream, or else its recurrent ones. ``{group: [entries]}`` gives the layers and their
         order itself, and takes subgroups too.
     seed : int
@@ -90,7 +91,7 @@ def initialize(
     start = {p: p.get() for _, parameters, _ in order for p in parameters}
     factors = dict.fromkeys(start, 1.0)
 
-    def measure(changed: Mapping[Parameter, float]) -> list[float]:
+    def measure(changed: dict[Parameter, float]) -> list[float]:
         for parameter, factor in (factors | changed).items():
             parameter.set(factor * start[parameter])
         try:
@@ -99,18 +100,16 @@ def initialize(
             return [math.inf] * len(order)
         return [float(x.values.mean(axis=1).sum() / (max(x.steps.sum(), 1) * x.dt)) for x in counts]
 
+    def rate_of(k: int, more: float) -> float:
+        return measure({p: more * factors[p] for p in order[k][1]})[k]
+
     with preserved(list(start)):
         before = now = measure({})
         for _ in range(_ROUNDS):
             for k, (group, own, wanted) in enumerate(order):
                 if not wanted[0] <= now[k] <= wanted[1]:
-                    more = _search(
-                        lambda x, k=k, own=own: measure({p: x * factors[p] for p in own})[k],
-                        wanted,
-                        group,
-                        own,
-                    )  # type: ignore[misc]
-                    factors |= {p: more * factors[p] for p in own}
+                    more = _search(functools.partial(rate_of, k), wanted, group, own)
+                    factors.update({p: more * factors[p] for p in own})
                     now = measure({})
     for (group, _, wanted), rate in zip(order, now, strict=True):
         if not wanted[0] <= rate <= wanted[1]:
@@ -187,7 +186,8 @@ def _search(rate_at: Callable[[float], float], wanted: np.ndarray, group: Any, o
     best = min(tried, key=lambda power: abs(tried[power] - middle))
     if not wanted[0] <= tried[best] <= wanted[1]:
         raise ValueError(
-            f"No factor on {names} makes {label(group)} fire at {wanted[0]:g} to {wanted[1]:g} Hz. The nearest "
-            f"was {tried[best]:.3g} Hz, with {2.0**best:.3g}. Check that it gets input, or scale other values."
+            f"No factor on {names} makes {label(group)} fire at {wanted[0]:g} to {wanted[1]:g} Hz. "
+            f"The nearest was {tried[best]:.3g} Hz, with {2.0**best:.3g}. "
+            "Check that it gets input, or scale other values."
         )
     return 2.0**best

@@ -160,7 +160,7 @@ def rewrite(path, manifest=None, **changes):
         (lambda path: path.write_bytes(path.read_bytes()[:1500]), "truncated"),
         (lambda path: path.write_bytes(b""), "truncated"),
         (lambda path: np.savez(path, w=np.ones(3)), "not written by train"),
-        (lambda path: rewrite(path, {"version": 2}), "format version 2"),
+        (lambda path: rewrite(path, {"version": 3}), "format version 3"),
         (lambda path: rewrite(path, {"step": 3}), "damaged"),
         (lambda path: rewrite(path, {"optimizer": "sgd"}), "optimizer='sgd', not 'adam'"),
         (lambda path: rewrite(path, {"seed": "4"}), "seed=4, not 0"),

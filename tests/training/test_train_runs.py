@@ -163,7 +163,7 @@ def test_a_log_gets_a_few_whole_lines(capsys):
     quiet_train(bowl(), steps=50, progress=True, validation={})
     out, err = capsys.readouterr()
     assert not out and "\r" not in err
-    assert len(err.splitlines()) == 10
+    assert len(err.splitlines()) == 11 and err.startswith("Following the exact gradient")
     assert err.splitlines()[-1].startswith("step 50/50") and "validation" in err
     quiet_train(bowl(), steps=50)
     assert capsys.readouterr() == ("", "")
@@ -183,7 +183,7 @@ def test_a_terminal_and_a_notebook_get_a_bar(monkeypatch, stream):
     monkeypatch.setattr(sys, "stderr", stream())
     quiet_train(bowl(), steps=20, progress=True)
     shown = sys.stderr.getvalue()
-    assert shown.count("\n") == 1 and "\r" in shown and "20/20" in shown
+    assert shown.count("\n") == 2 and "\r" in shown and "20/20" in shown
     assert not any("tqdm" in type(thread).__module__ for thread in threading.enumerate())
 
 

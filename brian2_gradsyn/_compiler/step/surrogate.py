@@ -20,6 +20,7 @@ from ..analysis.loops import excitable_variables
 from ..ir.calculus import derivative, placeholder
 from ..ir.expr import (
     IDX,
+    ONE,
     TRUE,
     ZERO,
     Array,
@@ -140,8 +141,16 @@ class Rises:
             span = where(
                 self.spiked, clip((last - before) * self.since_low, DEFAULT_SHARE * reach, reach), reach
             )
-        weight = 1 / ((1 + at_top) * span)
+        weight = self._free_share() / ((1 + at_top) * span)
         return differential(top, at_top * weight) + differential(self.low, -at_low * weight), span
+
+    def _free_share(self) -> Node:
+        """The share of the last interval that a faster rise can shorten."""
+        state, clock = self.op.refractoriness, self.op.clock
+        if state is None or state.rule.kind == "bool":
+            return ONE
+        interval = clock.t + clock.dt - state.lastspike
+        return where(self.spiked, clip(1 - state.rule / interval, 0, 1), 1.0)
 
     def _rise_time(self) -> Node:
         """In steps. Under noise the last rise is too short a measure, and the whole one too long."""
