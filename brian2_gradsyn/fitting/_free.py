@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._compiler.ir.expr import IDX, Array, minimum, where
-from .._compiler.reading.description import Event, Recording, Threshold
+from .._compiler.reading.description import Event, Recording, Regular, Threshold
 from .._compiler.reading.probes import Spikes
 from ._lanes import Draft, Lanes
 from ._space import Space
@@ -19,21 +19,19 @@ _JITTER, _WINDOW = 5e-3, 0.25
 #: A window slides by its length over this number.
 _PARTS = 5
 #: The share by which a cell's spike count varies between repeats.
-_VARIATION = 0.03
+_VARIATION = 0.05
 #: The weights of the counts in sweeps and in windows, and of the logarithm of the error between spikes.
 #: That of timing is 1.
-_SWEEPS, _WINDOWS, _TRACE = 3.0, 0.5, 0.5
+_SWEEPS, _WINDOWS, _TRACE = 3.0, 1.5, 0.5
+#: Nothing else makes up for an error between spikes of this share of the recording's range.
+_GROSS = 0.25
 
 
 class Free:
     def __init__(self, target: Target, space: Space, dtype: Any) -> None:
         self.target, self.space, draft = target, space, Draft(target)
         self._squares = draft.output("squares", 1, wide=True)
-        error = minimum(draft.value, draft.number("ceiling", target.ceiling)) - draft.table(
-            "recorded", target.values, 0
-        )
-        square = where(draft.table("compared", target.compared, 0) > 0, error * error, 0.0)
-        draft.insert(draft.recording, [draft.code({self._squares[IDX]: self._squares[IDX] + square})])
+        draft.insert(draft.recording, [self._compare(draft)])
         threshold = spike_threshold(draft.description) or _watch_for_peaks(draft)
         read = draft.recording
         listing = Recording(
@@ -57,6 +55,26 @@ class Free:
         assert isinstance(capacity, Array)
         draft.give(capacity, 2 * most + 32)
         self._lay_out()
+
+    def _compare(self, draft: Draft) -> Regular:
+        """A misplaced spike counts only up to the ceiling, but a trace that stays above it counts in full."""
+        target, ceiling = self.target, draft.number("ceiling", self.target.ceiling)
+        steps_above, total = Array("steps_above", "float", draft.size)[IDX], self._squares[IDX]
+        value = where(
+            steps_above > draft.number("longest", target.after), draft.value, minimum(draft.value, ceiling)
+        )
+        error = value - draft.table("recorded", target.values, 0)
+        square = where(draft.table("compared", target.compared, 0) > 0, error * error, 0.0)
+        return draft.code(
+            {total: total + square, steps_above: where(draft.value > ceiling, steps_above + 1, 0.0)}
+        )
+
+    def error_of(self, traces: np.ndarray) -> float:
+        """What `error` gives for a run with these traces."""
+        target, steps = self.target, np.arange(traces.shape[1])
+        steps_above = steps - 1 - np.maximum.accumulate(np.where(traces > target.ceiling, -1, steps), axis=1)
+        values = np.where(steps_above > target.after, traces, np.minimum(traces, target.ceiling))
+        return float(np.sqrt(np.square(values - target.values)[target.compared].mean()))
 
     def _lay_out(self) -> None:
         """Put the sweeps end to end, with gaps that no spike reaches across."""
@@ -94,7 +112,8 @@ class Free:
     def _costs(self, x: np.ndarray) -> np.ndarray:
         target, (error, outputs) = self.target, self._run(x)
         lane, steps, counts = self._spikes(outputs)
-        costs = _TRACE * np.log(error / target.span + 1e-5)
+        error = error / target.span
+        costs = _TRACE * np.log(error + 1e-5) + np.square(error / _GROSS)
         costs += _SWEEPS * np.log1p(self._in_sweeps(counts)) + _WINDOWS * np.log1p(
             self._in_windows(lane, steps)
         )

@@ -38,8 +38,7 @@ class Search:
         target = self.target
         with preserved(self.space.parameters):
             self.space.write(self.start)
-            differences = np.minimum(target.respond().traces, target.ceiling) - target.values
-        exact = np.sqrt(np.square(differences[target.compared]).mean())
+            exact = self.cost.error_of(target.respond().traces)
         return (
             not np.isfinite(exact)
             or abs(self.cost.error(self.start) - exact) < 0.05 * exact + 1e-4 * target.span

@@ -119,8 +119,7 @@ def test_each_lane_runs_the_users_model_with_its_own_values(fitted):
         for lane in (0, 13, 31):
             space.write(x[lane])
             traces, spikes = target.respond()
-            differences = (np.minimum(traces, target.ceiling) - target.values)[target.compared]
-            assert errors[lane] == pytest.approx(np.sqrt(np.mean(differences**2)), rel=0.02)
+            assert errors[lane] == pytest.approx(free.error_of(traces), rel=0.02)
             assert list(counts[:, lane]) == [len(steps) for steps in spikes]
     finally:
         fitted.group.namespace |= fitted.result.values
