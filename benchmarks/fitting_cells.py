@@ -17,10 +17,19 @@ class Sweeps(NamedTuple):
 
 
 def steps(path):
-    """Training and held-out sweeps of one of the .npz files of current steps."""
-    data = np.load(path)
-    v, i = data["v"] * data["v_scale"], data["i"] * data["i_scale"]
-    return [Sweeps(v[data[part]], i[data[part]]) for part in ("train_sweeps", "test_sweeps")]
+    """The even sweeps for training and the odd ones held out, at 10 kHz, for at most 2.5 s.
+
+    An .npz file holds ``v`` and ``i`` at that rate, with the factors ``v_scale`` and ``i_scale`` to SI units.
+    """
+    if Path(path).suffix == ".npz":
+        data = np.load(path)
+        v, i = data["v"] * data["v_scale"], data["i"] * data["i_scale"]
+    else:
+        from brian2_gradsyn.fitting import read_recording
+
+        *traces, dt = read_recording(path)
+        v, i = (np.array(each)[:, :: round(DT / dt)][:, :25_000] for each in traces)
+    return Sweeps(v[::2], i[::2]), Sweeps(v[1::2], i[1::2])
 
 
 def noise(folder):
@@ -42,8 +51,8 @@ class Neuron(NamedTuple):
     parameters: dict
     initial: dict
 
-    def group(self, size, rest, namespace, extra=""):
-        group = NeuronGroup(size, self.equations + extra, dt=DT, namespace=namespace, **self.settings)
+    def group(self, rest, namespace):
+        group = NeuronGroup(1, self.equations, dt=DT, namespace=namespace, **self.settings)
         group.v = rest * volt
         group.set_states(self.initial)
         return group
@@ -124,3 +133,4 @@ HODGKIN_HUXLEY = Neuron(
     },
     {"h": 1},
 )
+NEURONS = {"adex": ADEX, "lif": LIF, "hodgkin_huxley": HODGKIN_HUXLEY}
