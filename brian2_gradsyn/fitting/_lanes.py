@@ -91,7 +91,7 @@ class _Variant(Built):
     def __init__(self, draft: Draft, width: int, single: bool, tangents: bool) -> None:
         self.description = draft.description
         self.description.operations.remove(draft.recording)
-        self.step = build_step(self.description, None)
+        self.step = build_step(self.description, None, None, truncated=False)
         self.step.outputs.append({each.array.name: each for each in draft.outputs})
         trainable = list(self.description.trainable)
         program = hoist(fuse(prune(self.step.program)), regroup=True)
