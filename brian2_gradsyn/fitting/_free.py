@@ -111,13 +111,13 @@ class Free:
 
     def _costs(self, x: np.ndarray) -> np.ndarray:
         target, (error, outputs) = self.target, self._run(x)
-        lane, steps, counts = self._spikes(outputs)
         error = error / target.span
         costs = _TRACE * np.log(error + 1e-5) + np.square(error / _GROSS)
-        costs += _SWEEPS * np.log1p(self._in_sweeps(counts)) + _WINDOWS * np.log1p(
-            self._in_windows(lane, steps)
-        )
-        costs += 1 - self._timing(lane, steps, counts.sum(axis=0)) if target.count else 0
+        if not target.passive:
+            lane, steps, counts = self._spikes(outputs)
+            costs += _SWEEPS * np.log1p(self._in_sweeps(counts))
+            costs += _WINDOWS * np.log1p(self._in_windows(lane, steps))
+            costs += 1 - self._timing(lane, steps, counts.sum(axis=0)) if target.count else 0
         return np.where(np.isfinite(costs), costs, np.inf)
 
     def _spikes(self, outputs: dict[Array, np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

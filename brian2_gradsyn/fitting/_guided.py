@@ -129,7 +129,7 @@ class Guided:
         """Set the time constant of the pull, in seconds."""
         target = self.target
         gain = np.where(target.spiking, 0, -np.expm1(-target.dt / tau))
-        if not target.resets:
+        if not (target.resets or target.passive):
             gain[target.around(target.spikes, before=-1)] = 1
         self.draft.fill(self._gain.data, gain * target.known, 0)
         self._last = None, None
@@ -173,7 +173,7 @@ class Guided:
         parts = [
             (self._weights * 2 * u * shrink, (self._weights / (error * root * shrink))[:, None] * jacobian)
         ]
-        if escape:
+        if escape and not self.target.passive:
             distance, jacobian = distances
             signs, reach = self._signs[self._signs != 0], self.target.span
             softness = error / 2

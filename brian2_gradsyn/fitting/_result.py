@@ -104,7 +104,8 @@ class Fit:
         return figure
 
     def __repr__(self) -> str:
-        lines = [f"Fit of {self._target.variable} to {len(self._target.steps)} sweeps: {self.scores}"]
+        count = len(self._target.steps)
+        lines = [f"Fit of {self._target.variable} to {count} sweep{'s' * (count > 1)}: {self.scores}"]
         width = max(map(len, self._entries))
         for name, value in self._entries.items():
             notes = ["not determined"] * (name in self.undetermined) + ["at a bound"] * (

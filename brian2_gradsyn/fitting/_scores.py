@@ -51,12 +51,9 @@ def shown(value: Any) -> str:
     """Four digits, in a unit that suits them."""
     if not isinstance(value, Quantity):
         return f"{value:.4g}"
-    # Brian2 would write 0.3 nF.
-    unit = (
-        (value / 5).get_best_unit()
-        if np.isfinite(float(value))
-        else Quantity(1, dim=value.dim).get_best_unit()
-    )
+    unit = (value if np.isfinite(float(value)) else Quantity(1, dim=value.dim)).get_best_unit()
+    if 0 < abs(value / unit) < 1:  # Brian2 would write 0.3 nF
+        unit = (value / 100).get_best_unit()
     return f"{float(value / unit):.4g} {unit}"
 
 
@@ -89,7 +86,7 @@ def pooled_coincidence(
     if chance >= 1 or not count + wanted:
         return float("nan")
     matched = sum(_partners(a, b, precision * _ROUNDING) for a, b in zip(trains, recorded, strict=True))
-    return (matched - chance * wanted) / ((count + wanted) / 2 * (1 - chance))
+    return float((matched - chance * wanted) / ((count + wanted) / 2 * (1 - chance)))
 
 
 def md_star(spikes: Sequence[Any], recorded: Sequence[Any], precision: Quantity = PRECISION) -> float:

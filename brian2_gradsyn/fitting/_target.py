@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from brian2 import Group, NeuronGroup, second
 
-from .._compiler.ir.expr import reads
-from .._compiler.reading.description import Description, Recording, Reset, Threshold, label
+from .._compiler.ir.expr import is_linear, reads
+from .._compiler.reading.description import Description, Recording, Reset, Threshold, Update, label
 from .._compiler.reading.probes import Probe, Spikes, Trace
 from .._compiler.reading.scope import Scope
 from .._compiler.reading.symbols import whole
@@ -61,6 +61,8 @@ class Target:
         self.dim = recording_of(description).dimensions["value"]
         #: Whether a spike is the model's event. If not, it is a peak of the trace, as in the recording.
         self.resets = spike_threshold(description) is not None
+        #: Whether it cannot spike at all, so that only the trace between spikes is fitted.
+        self.passive = not self.resets and _is_linear(description)
         self.start = round(self.engine.network.t_ / self.dt) * self.dt
         period = self.dt if dt is None else positive_time(dt, "dt")
         trials = read_trials(recording, self.dim, period, self.start, len(group))
@@ -181,6 +183,13 @@ def by_sweep(values: np.ndarray) -> np.ndarray:
 def recording_of(description: Description) -> Recording:
     """The operation that reads the fitted expression."""
     return next(op for op in description.of_kind(Recording) if op.slot == 0)
+
+
+def _is_linear(description: Description) -> bool:
+    """Whether the whole network is linear equations, with no events and no other code."""
+    changing = [op for op in description.operations if not isinstance(op, Recording) and op.targets()]
+    rates = {x: rate for op in changing if isinstance(op, Update) for x, rate in op.rates.items()}
+    return all(isinstance(op, Update) for op in changing) and all(is_linear(x, rates) for x in rates.values())
 
 
 def spike_threshold(description: Description) -> Threshold | None:

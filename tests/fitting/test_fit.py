@@ -236,3 +236,24 @@ def test_a_model_that_fit_cannot_change_is_refused():
         fit(DifferentiableNetwork(network, [synapses.delay]), group, "v", TRACE)
     with pytest.raises(ValueError, match="The recording has 1"):
         fit(DifferentiableNetwork(network, ["C"]), group, "v", TRACE, inputs={I: np.ones((3, 2)) * nA})
+
+
+def test_a_model_that_cannot_spike_is_fitted_between_the_spikes_of_sweeps_of_unequal_length():
+    group = NeuronGroup(1, "dv/dt = (R*I - v - 70*mV)/tau : volt\nI : amp (constant)", "exact", dt=DT)
+    group.v = -70 * mV
+    names = {"R": 50 * b2.Mohm, "tau": 5 * ms}
+    model = DifferentiableNetwork(Network(group), list(names), namespace=names, threads=1)
+    sweeps = [-70 + size * (1 - np.exp(-np.arange(steps) / 100)) for size, steps in ((30, 600), (-10, 400))]
+    for step in (200, 300, 400):
+        sweeps[0][step : step + 3] += [30, 60, 30]
+    result = fit(
+        model, group, "v", [x * mV for x in sweeps], inputs={group.I: [300, -100] * pA}, generations=20
+    )
+    np.testing.assert_allclose([names["R"] / b2.Mohm, names["tau"] / ms], [100, 20], rtol=1e-3)
+    assert (result.scores.spikes, result.scores.recorded_spikes) == (0, 3)
+
+
+def test_a_zero_that_has_no_effect_needs_bounds():
+    group = adex(1, "I(t)", TRUE | {"b": 0 * pA, "I": TimedArray([0] * nA, dt=DT)})
+    with pytest.raises(ValueError, match="b is 0 and has no effect"):
+        fit(DifferentiableNetwork(Network(group), list(TRUE)), group, "v", TRACE)
