@@ -10,6 +10,7 @@ from brian2 import volt
 
 from .._parameters.files import set_all
 from .._parameters.parameter import Parameter, with_units
+from .._parameters.preserving import preserved
 from .._parameters.scales import try_scale
 from .._parameters.settings import bounds_of, by_parameter
 
@@ -100,8 +101,12 @@ class Space:
 
 
 def _size_of_zero(parameter: Parameter, error: Callable[[], float], lower: Any, upper: Any) -> float:
-    # A search that finds no effect ends at its smallest size.
-    if (size := try_scale(parameter, error, lower, upper)) <= 1e-18:
+    size, errors = try_scale(parameter, error, lower, upper), {error()}
+    with preserved([parameter]):
+        for value in (size, -size):
+            parameter.set(np.clip(value, lower, upper).reshape(parameter.get().shape))
+            errors.add(error())
+    if len(errors) == 1:
         raise ValueError(
             f"{parameter.name} is 0 and has no effect at the start, so nothing tells how large it may be. "
             "Give it both bounds, or another starting value."
