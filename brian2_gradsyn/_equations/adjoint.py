@@ -23,6 +23,7 @@ from .gated import Model
 from .symbols import Across, After, At, Name, OverTrial, Rate, SumOver, T, names, sum_over, time_derivative
 
 _P_T = T.playing("adjoint")
+_CHANCES = "The terms by the probabilities of random events are not written out. The gradient has them."
 _READING = (
     "The cost is C = integral(l), and dl/dx is the partial derivative of l, through any subexpressions. "
     "Go backwards in time. Jumps read the state from just before them."
@@ -77,6 +78,7 @@ class _Adjoint:
         timed = any(section.kind == "moment" for section in jumps)
         sections += [*([self._energy()] if timed else []), *jumps, self._end(), *self._gradients(jumps)]
         notes = [_READING, *[_MOMENTS] * timed, *[_COSTATES, _EDGE] * bool(self.gates)]
+        notes += [_CHANCES] * bool(self.model.plan.chances)
         return Equations([s for s in sections if s.equations or s.notes], notes)
 
     def _varied_subexpressions(self) -> list[Name]:

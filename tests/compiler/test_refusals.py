@@ -5,7 +5,7 @@ import warnings
 import brian2 as b2
 import numpy as np
 import pytest
-from brian2 import DimensionMismatchError, Hz, Network, NeuronGroup, Synapses, ms, mV, um
+from brian2 import DimensionMismatchError, Network, NeuronGroup, Synapses, ms, mV, um
 
 from brian2_gradsyn import DifferentiableNetwork, GradientWarning, IntegralLoss, UnsupportedModelError
 from brian2_gradsyn._compiler.codegen.device import Project
@@ -54,11 +54,6 @@ def training(group, name):
     return [group], [getattr(group, name)]
 
 
-def poisson():
-    source = b2.PoissonGroup(2, 10 * Hz, name="source")
-    return training(source, "rates")
-
-
 def spatial():
     soma = b2.Soma(diameter=30 * um)
     return [b2.SpatialNeuron(soma, "Im = -v*siemens/meter**2 : amp/meter**2", name="tree")], []
@@ -83,7 +78,6 @@ def shared_twice():
             "'cells'.*'in_cpp' has no derivative.*with_derivative",
         ),
         (lambda: ([cells(), Custom(name="custom")], []), "Custom 'custom'.*'run'"),
-        (poisson, "PoissonGroup 'source'.*Poisson rate.*Do not train source.rates"),
         (lambda: training(cells("floor(a)/ms"), "a"), "'cells'.*cells.a is read only through"),
         (lambda: training(cells(more="n : integer"), "n"), "cells.n.*integer"),
         (lambda: training(cells(more="b = 2*a : 1"), "b"), "cells.b.*subexpression"),
@@ -182,7 +176,7 @@ def test_losses_scale_with_units():
     ("options", "expression", "message"),
     [
         (dict(rate="(a*int(v < 1) - v)/(10*ms)"), "v", "switches abruptly"),
-        (dict(threshold="rand() < v*dt/ms", reset="v = 0"), "v", "probability of a random event"),
+        (dict(threshold="rand()**2 < v*dt/ms", reset="v = 0"), "v", "probability of a random event"),
         (dict(more="ds/dt = -s/ms : 1", threshold="v > 1", reset="v = 0; s += 1"), "s**2", "does not shrink"),
     ],
 )

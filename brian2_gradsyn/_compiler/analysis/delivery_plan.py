@@ -27,7 +27,9 @@ from ..reading.description import (
     Threshold,
     Update,
 )
+from .chances import Chance, chances
 from .crossings import Crossing, crossings
+from .dependence import dependent
 
 
 def _arrays(nodes: list[Node] | Changes) -> set[Array]:
@@ -53,6 +55,9 @@ class DeliveryPlan:
         for threshold in description.of_kind(Threshold):
             if found := crossings(threshold.condition, self.moving):
                 self.zones[threshold.event] = found[0]
+        #: The draws whose probability is differentiated: in each operation, and those that set off events.
+        self.chances = self._chances() if gated or surrogate else {}
+        self.random = {op.event: found for op, found in self.chances.items() if isinstance(op, Threshold)}
         self.flowing = {x.data for update in self.updates.values() for x in update.rates}
         #: The state updater at which each variable begins a new step.
         self.turn: dict[Array, Update] = {
@@ -88,6 +93,12 @@ class DeliveryPlan:
         """The graded writes that are instant when the zone has no width, since a threshold may feel them."""
         return {x: op.changes[x] for x in self.graded[op] if x.data in self.tracked}
 
+    def kept_at_events(self, op: Pathway | Reset) -> set[Node]:
+        """The event-driven variables that some code writes, with the time at which they last held."""
+        equations = getattr(op.group.brian, "event_driven", None) if isinstance(op, Pathway) else None
+        names = [] if equations is None else [*equations.diff_eq_names, "lastupdate"]
+        return {op.group.arrays[name][IDX] for name in names}
+
     def coincide(self, a: Event, b: Event) -> bool:
         """Whether two events can fall on one moment for a reason, and so at every dt."""
         return a is b or {a, b} <= self.crossed_by_jump
@@ -107,6 +118,17 @@ class DeliveryPlan:
                 moves = state.rule.kind != "bool" and (is_random(state.rule) or reads(state.rule) & changing)
                 if not moves and state.lastspike.data not in written:
                     found.append(op.group)
+        return found
+
+    def _chances(self) -> dict[Operation, list[Chance]]:
+        arrays, found = dependent(self.description)[0], {}
+        for op in self.description.operations:
+            if isinstance(op, Update) or (isinstance(op, Threshold) and op.event in self.zones):
+                continue
+            state = op.refractoriness if isinstance(op, Threshold) else None
+            by_dead_time = state is not None and state.rule.kind != "bool" and reads(state.rule) & arrays
+            if moved := [c for c in chances(op.expressions()) if by_dead_time or c.reads_any(arrays)]:
+                found[op] = moved
         return found
 
     def _graded_by_pathway(self, op: Pathway) -> Changes:

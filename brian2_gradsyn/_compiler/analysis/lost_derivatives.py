@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from ..ir.calculus import smooth_loads
-from ..ir.expr import COMPARISONS, Array, Node, is_random, reads, substitute_all, walk
-from ..reading.description import Operation, Pathway, Reset, Threshold, Update
+from ..ir.expr import COMPARISONS, Array, Node, dependents, is_random, reads, walk
+from ..reading.description import Code, Operation, Pathway, Reset, Threshold, Update
 from ..reading.messages import refusal
+from .chances import is_kink
 from .crossings import crossings
 from .delivery_plan import DeliveryPlan
 from .switches import unmoved_switches
 
 _STAIRS = ("int", "floor", "ceil", "floordiv", "mod")
+_PLAIN_DRAW = "Write it as rand() < p, outside the equations and apart from any threshold on the state"
 
 
 def check_lost_derivatives(plan: DeliveryPlan, varied: set[Array]) -> list[str]:
@@ -49,8 +51,7 @@ def _breaks(op: Operation, plan: DeliveryPlan) -> Iterator[Node]:
     order, located = walk(_roots(op)), _located(op, plan)
     for x in order:
         if x.op in COMPARISONS and x not in located:
-            users = [y for y in order if x in y.args]
-            if x in _roots(op) or not all(y.op == "where" and _branches_meet(y) for y in users):
+            if not is_kink(x, _roots(op), order):
                 yield x
         elif x.op in (*_STAIRS, "poisson", "binomial") or _is_sign(x) or _lacks_derivative(x):
             yield x
@@ -73,38 +74,29 @@ def _is_size_of(size: Node, value: Node) -> bool:
     return inner is value or (value.op in ("mul", "neg") and inner in value.args)
 
 
-def _branches_meet(x: Node) -> bool:
-    low, high = x.args[0].args
-    for changes in ({low: high}, {high: low}):
-        yes, no = substitute_all(x.args[1:], changes)
-        if yes is no:
-            return True
-    return False
-
-
 def _check(op: Operation, plan: DeliveryPlan, varied: set[Array]) -> Iterator[str]:
     trainable, times = (
         plan.description.trainable,
         {clock.timestep.data for clock in plan.description.clocks},
     )
+    outcomes = {x for chance in plan.chances.get(op, ()) for x in chance.outcomes}
     for x in _breaks(op, plan):
+        if x in outcomes and not _kept_whole(x, op, plan):
+            continue
         moving = [y.data for y in smooth_loads(*x.args) if y.data in varied]
         fixed = [trainable[array] for array in moving if array in trainable and array not in plan.mutable]
         random = x.op in ("poisson", "binomial") or (x.op in COMPARISONS and is_random(x))
         if moving and x.op == "call":
             remedy = "Give it one with @with_derivative, or a SymPy expression (sympy_func)"
             raise refusal(op.where, f"the function '{x.data.name}' has no derivative", remedy)
+        remedy = "Keep the outcome in a float" if x in outcomes else _PLAIN_DRAW
         if random and fixed:
-            problem = (
-                f"{fixed[0]} sets a probability, such as a Poisson rate, by which a draw has no gradient"
-            )
-            raise refusal(
-                op.where, problem, f"Do not train {fixed[0]}; train the weights that the events pass through"
-            )
+            problem = f"{fixed[0]} sets a probability, but this draw has no gradient by it"
+            raise refusal(op.where, problem, remedy)
         if moving and random:
             yield (
                 f"{op.where}: the probability of a random event depends on what is trained. "
-                "The gradient is that of the draw, and leaves this dependence out."
+                f"The gradient is that of the draw, and leaves this dependence out. {remedy}."
             )
         elif moving and not isinstance(op, Pathway | Reset) and reads(x) & (plan.mutable | times):
             yield (
@@ -113,12 +105,22 @@ def _check(op: Operation, plan: DeliveryPlan, varied: set[Array]) -> Iterator[st
             )
 
 
+def _kept_whole(outcome: Node, op: Operation, plan: DeliveryPlan) -> bool:
+    """Whether a draw's outcome ends in an integer or a boolean that matters, and that has no derivative."""
+    if not isinstance(op, Code):
+        return False
+    drawn = dependents(op.changes.values(), {outcome})
+    whole = {x.data for x, new in op.changes.items() if new in drawn and x.kind != "float"}
+    return bool(whole & reads(*(x for other in plan.description.operations for x in other.expressions())))
+
+
 def _check_trainables_matter(plan: DeliveryPlan) -> None:
     """Refuse a constant that the model reads only through steps, since its gradient would be 0."""
     operations = plan.description.operations
     roots = [
         x for op in operations for x in [*op.expressions(), *(a for t in _located(op, plan) for a in t.args)]
     ]
+    roots += [chance.parameter for found in plan.chances.values() for chance in found]
     smooth = {x.data for x in smooth_loads(*roots)} | plan.mutable
     for op in operations:
         for array in reads(*op.expressions()) - smooth:

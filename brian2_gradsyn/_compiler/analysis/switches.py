@@ -14,8 +14,6 @@ from collections.abc import Iterator
 
 from ..ir.expr import COMPARISONS, RANDOM, Array, Node, reads, walk
 from ..reading.description import (
-    Code,
-    Event,
     Operation,
     Pathway,
     Recording,
@@ -25,17 +23,18 @@ from ..reading.description import (
     Update,
 )
 from .delivery_plan import DeliveryPlan
+from .dependence import dependent
 
 _ROUNDINGS = ("int", "floor", "ceil", "floordiv")
 
 
 def unmoved_switches(plan: DeliveryPlan) -> Iterator[str]:
     """A warning for each."""
-    operations, (dependent, moved) = plan.description.operations, _dependent(plan)
+    operations, (arrays, moved) = plan.description.operations, dependent(plan.description)
     read = reads(*(x for op in operations for x in op.expressions()))
     for writer in plan.description.of_kind(Pathway | Reset | Regular):
         for x, value in writer.changes.items():
-            if x.data not in read or not (writer in moved or reads(value) & dependent):
+            if x.data not in read or not (writer in moved or reads(value) & arrays):
                 continue
             name = x.data.source.subject[0].name
             if writer in moved and _holds_rounded_time(value, writer):
@@ -51,27 +50,6 @@ def unmoved_switches(plan: DeliveryPlan) -> Iterator[str]:
                     for reader in operations
                     if reader is not writer and x.data in _read_unmoved(reader, writer)
                 )
-
-
-def _dependent(plan: DeliveryPlan) -> tuple[set[Array], set[Operation]]:
-    """The arrays that depend in any way on what is trained, and the operations whose moments do."""
-    arrays, operations = set(plan.description.trainable), plan.description.operations
-    inputs = [(op, x.data, reads(value)) for op in operations for x, value in _writes(op)]
-    events: set[Event] = set()
-    while True:
-        events |= {op.event for op in plan.description.of_kind(Threshold) if reads(op.condition) & arrays}
-        moved = {op for op in plan.description.of_kind(Threshold | Reset | Pathway) if op.event in events}
-        moved |= {op for op in plan.description.of_kind(Pathway) if op.delay is not None}
-        more = {array for op, array, read in inputs if op in moved or read & arrays}
-        if more <= arrays:
-            return arrays, moved
-        arrays |= more
-
-
-def _writes(op: Operation) -> list[tuple[Node, Node]]:
-    if isinstance(op, Code):
-        return list(op.changes.items())
-    return [(x, value) for x in op.targets() for value in op.expressions()]
 
 
 def _read_unmoved(reader: Operation, writer: Operation) -> set[Array]:

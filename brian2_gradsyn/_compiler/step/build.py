@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from ..analysis.delivery_plan import DeliveryPlan
 from ..analysis.loops import recurrent_writes
 from ..analysis.lost_derivatives import check_lost_derivatives
+from ..analysis.rough_estimates import rough_estimates
 from ..ir.activity import varied_arrays
 from ..ir.expr import TRUE, Node
-from ..ir.program import Program, Statement
+from ..ir.program import Block, Program, Statement
 from ..reading.description import (
     Clock,
     Description,
@@ -24,11 +25,13 @@ from ..reading.description import (
     Update,
 )
 from .blending import JumpBlending
+from .draws import with_chances
 from .events import Log
 from .flow import brian2_update, gated_update
 from .gate import Gate
 from .horizon import truncation
 from .pathways import Delivery, in_flight, timed_pathway
+from .random_events import beside_instant_writes, random_pathway, random_reset, random_threshold
 from .recordings import Output, Recorder
 from .refractoriness import count_down
 from .regular import regular, summed
@@ -60,7 +63,7 @@ def build_step(description: Description, gate: Gate | None, shape: Node | None, 
     builder = _Builder(DeliveryPlan(description, gate is not None, shape is not None), gate, shape)
     # State updaters come last, because the others ask them for snapshots.
     order = sorted(description.operations, key=lambda op: isinstance(op, Update))
-    blocks = {op: builder.blocks(op) for op in order}
+    blocks = {op: builder.with_chances(op, builder.blocks(op)) for op in order}
     counts = [count_down(builder.plan.updates[g], x) for g, x in builder.blending.within.countdowns.items()]
     setup = [*builder.setup, *(first for first, _ in counts)]
     step: list[Statement] = [timing.before_step, *(each for _, each in counts)]
@@ -73,6 +76,7 @@ def build_step(description: Description, gate: Gate | None, shape: Node | None, 
     program = Program(setup, step, builder.finish, timing.running, timing.time).mapped(lambda b: b)
     varied, differentiable = varied_arrays(program, description.trainable), gate or shape is not None
     warnings = check_lost_derivatives(builder.plan, varied) if differentiable else []
+    warnings += rough_estimates(builder.plan, surrogate=shape is not None)
     outputs = [builder.outputs[slot] for slot in sorted(builder.outputs)]
     clocks = [op.clock for op in sorted(description.of_kind(Recording), key=lambda op: op.slot)]
     return Step(program, builder.plan, outputs, clocks, warnings, builder.blending, bool(builder.recurrent))
@@ -89,6 +93,12 @@ class _Builder:
         self.setup: list[Statement] = []
         self.finish: list[Statement] = []
         self.outputs: dict[int, dict[str, Output]] = {}
+
+    def with_chances(self, op: Operation, statements: list[Statement]) -> list[Statement]:
+        if op not in self.plan.chances or isinstance(op, Threshold):
+            return statements
+        streams = {chance.draw.data for chance in self.plan.chances[op]}
+        return [with_chances(s, streams) if isinstance(s, Block) else s for s in statements]
 
     def blocks(self, op: Operation) -> list[Statement]:
         blending = self.blending
@@ -109,6 +119,8 @@ class _Builder:
                 rises = Rises(op, self.logs[event], self.plan, self.shape)
                 self.setup.append(rises.setup())
                 return rises.blocks()
+            case Threshold(event=event) if event in self.plan.random:
+                return random_threshold(op, self.logs[event], self.plan)
             case Threshold(event=event):
                 return plain_threshold(op, self.logs[event])
             case Generator(event=event):
@@ -116,11 +128,18 @@ class _Builder:
             case Reset(event=event) if event in self.zones:
                 self.setup.append(blending.memories[event].clearing(op, TRUE))
                 return [*gated_reset(op, self.logs[event], self.zones[event], blending)]
+            case Reset(event=event) if event in self.plan.random:
+                return [*random_reset(op, self.logs[event], self.plan)]
             case Reset(event=event) if event in self.logs:
                 return [plain_reset(op, self.logs[event])]
             case Pathway(event=event) if op in self.plan.timed:
                 width = self.zones[event].width if event in self.zones else None
-                return [*timed_pathway(op, self.logs[event], width, blending)]
+                found = timed_pathway(op, self.logs[event], width, blending)
+                if event in self.plan.random:
+                    found.append(beside_instant_writes(op, self.logs[event], self.plan))
+                return found
+            case Pathway(event=event, delay=None) if event in self.plan.random:
+                return [*in_flight(op), *random_pathway(op, self.logs[event], self.plan)]
             case Pathway(event=event) if self.shape is not None and event in self.logs:
                 return [*in_flight(op), *surrogate_pathway(op, self.logs[event], self.recurrent)]
             case Pathway(event=event):

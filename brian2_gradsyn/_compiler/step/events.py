@@ -94,6 +94,8 @@ class Log:
             first, last = _wrapped(step, self.bounds), _wrapped(step + 1, self.bounds)
             at = _wrapped(record, self.neuron)
         loop = Loop(record, self.bounds[first], self.bounds[last])
+        if self.event in self.plan.random:
+            return Records(loop, self.neuron[at], self.kind[at], self.charge[at], ZERO, ~TRUE)
         if self.event not in self.plan.zones:
             return Records(loop, self.neuron[at], node(SPIKED), ONE, ZERO, ~TRUE)
         return Records(
