@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from brian2 import DimensionMismatchError, Group, get_dimensions, have_same_dimensions
 
+from .._compiler.analysis.convergence import crossed_at_once
 from .._compiler.analysis.delivery_plan import DeliveryPlan
+from .._compiler.analysis.runaway import running_away
 from .._compiler.ir.evaluate import can_evaluate, evaluate
 from .._compiler.ir.expr import IDX, Array, Node, loads, substitute
 from .._compiler.reading.description import Changes, Event, Reset, Threshold, label
 from .._compiler.reading.symbols import whole
+from .._compiler.step.build import Step
 from .._compiler.step.surrogate import DEFAULT_SHARE
+from .values import Values
 
 
 def zone_dimensions(event: Event, plan: DeliveryPlan) -> Any:
@@ -74,6 +79,22 @@ def default_width(event: Event, plan: DeliveryPlan, values: Callable[[Array], np
             if (usable := gap[np.isfinite(gap) & (gap > 0)]).size:
                 return DEFAULT_SHARE * float(np.median(usable))
     return 0.0
+
+
+def steered_widths(step: Step, values: Values, free: Collection[Event]) -> dict[Event, float]:
+    """The widths that ``values`` has, but 0 for those ``free`` events whose gradient would not converge.
+
+    Jumps that are trained count as large, so that the result does not change as training goes on.
+    """
+    plan, widths = step.plan, {event: values.width(event) for event in step.plan.zones}
+    values = replace(values, width=widths.__getitem__)
+    closing = running_away(plan, values, plan.description.trainable.keys()) if free else []
+    while True:
+        widths |= {event: 0.0 for event in closing if event in free}
+        # A group without a zone sends its jumps at once, which may cross the next group's zone.
+        closing = [e for e in crossed_at_once(step.blending.nonlinear, values.width) if e in free]
+        if not closing:
+            return widths
 
 
 def _subtracts(changes: Changes, distance: Node) -> bool:

@@ -177,7 +177,6 @@ def test_losses_scale_with_units():
     [
         (dict(rate="(a*int(v < 1) - v)/(10*ms)"), "v", "switches abruptly"),
         (dict(threshold="rand()**2 < v*dt/ms", reset="v = 0"), "v", "probability of a random event"),
-        (dict(more="ds/dt = -s/ms : 1", threshold="v > 1", reset="v = 0; s += 1"), "s**2", "does not shrink"),
     ],
 )
 def test_a_misleading_gradient_warns_once(options, expression, message):

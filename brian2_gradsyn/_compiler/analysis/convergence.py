@@ -18,30 +18,44 @@ _ERROR = "adds an error to the gradient that does not shrink with dt"
 
 def lasting_errors(nonlinear: NonlinearReads, width: Callable[[Event], float]) -> Iterator[str]:
     """The warnings that apply when the zones have these widths."""
-    plan = nonlinear.plan
     for reader in list(nonlinear.indirect)[:1]:
         yield (
-            f"{reader}, which is worked out from a variable that jumps at a spike. This {_ERROR}. "
-            "Read it through one more filter."
+            f"{reader}, which is worked out from its own past and a variable that jumps at a spike. "
+            f"This {_ERROR}. Read it through one more filter."
         )
+    if needs_sharp_step(nonlinear, width):
+        event, (reader, *_) = next(item for item in nonlinear.graded.items() if width(item[0]) == 0)
+        yield (
+            f"{reader}, which jumps at each spike of {label(event.group.brian)}. With an active zone of "
+            f"width 0 this {_ERROR}. Use a zone that takes a few steps to cross."
+        )
+    for event, cause in crossed_at_once(nonlinear, width).items():
+        yield f"{cause}. This {_ERROR}. Give {label(event.group.brian)} an active zone of width 0."
+
+
+def needs_sharp_step(nonlinear: NonlinearReads, width: Callable[[Event], float]) -> bool:
+    """Whether this step lacks what a reader needs at these widths."""
+    lacking = nonlinear.two_sided_at_width_0 - nonlinear.plan.two_sided
+    return bool(lacking) and any(width(event) == 0 for event in nonlinear.graded)
+
+
+def crossed_at_once(nonlinear: NonlinearReads, width: Callable[[Event], float]) -> dict[Event, str]:
+    """The events whose zone a jump can cross, though what they send must be spread over several steps."""
+    plan, found = nonlinear.plan, {}
     for event in plan.zones:
-        group, instant = label(event.group.brian), _instant_inputs(event, plan, width)
-        abrupt = f"{instant[0].where} can take {group} through its active zone at once" if instant else ""
-        for reader in list(nonlinear.graded.get(event, ()))[:1]:
-            cause = f"{reader}, which jumps at each spike of {group}."
-            if abrupt:
-                yield f"{cause} Since {abrupt}, this {_ERROR}. Read it through one more filter."
-            elif width(event) == 0:
-                yield (
-                    f"{cause} With an active zone of width 0 this {_ERROR}. "
-                    "Use a zone that takes a few steps to cross."
+        if width(event) > 0 and (instant := _instant_inputs(event, plan, width)):
+            effects = [f"{reader}, which that charge moves" for reader in nonlinear.graded.get(event, ())]
+            effects += [
+                f"{op.where} hands that charge on as a graded jump"
+                for op in plan.timed
+                if op.event is event and any(x.data in plan.tracked for x in plan.graded[op])
+            ]
+            if effects:
+                abrupt = (
+                    f"{instant[0].where} can take {label(event.group.brian)} through its active zone at once"
                 )
-        onward = [op for op in plan.timed if op.event is event and plan.instant(op)]
-        if abrupt and onward and width(event) > 0:
-            yield (
-                f"{abrupt}, and {onward[0].where} hands that charge on as a graded jump. This {_ERROR}. "
-                f"Give {group} an active zone of width 0."
-            )
+                found[event] = f"{abrupt}, and {effects[0]}"
+    return found
 
 
 def _instant_inputs(event: Event, plan: DeliveryPlan, width: Callable[[Event], float]) -> list[Pathway]:

@@ -85,13 +85,16 @@ class DeliveryPlan:
         #: The variables whose value is needed at a moment within a step.
         self.tracked = self._read_within_steps() & set(self.turn)
         self.continuous = self.flowing | self._read_continuously()
+        #: The traces and sums whose two sides at a jump some reader needs. `NonlinearReads` finds them.
+        self.two_sided: set[Array] = set()
 
     def ungraded(self, op: Code) -> Changes:
         return {x: value for x, value in op.changes.items() if x not in self.graded[op]}
 
-    def instant(self, op: Pathway) -> Changes:
-        """The graded writes that are instant when the zone has no width, since a threshold may feel them."""
-        return {x: op.changes[x] for x in self.graded[op] if x.data in self.tracked}
+    def instant(self, op: Pathway | Reset) -> Changes:
+        """The graded writes that are instant when the zone has no width, since their moment is felt."""
+        felt = self.two_sided | (self.tracked if isinstance(op, Pathway) else set())
+        return {x: op.changes[x] for x in self.graded[op] if x.data in felt}
 
     def kept_at_events(self, op: Pathway | Reset) -> set[Node]:
         """The event-driven variables that some code writes, with the time at which they last held."""

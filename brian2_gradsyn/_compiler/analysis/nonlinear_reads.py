@@ -1,11 +1,11 @@
 """Find the readers that are not linear in what one spike makes jump.
 
 A variable that jumps holds its mean over the step, and only a linear reader can take that as it is.
-`JumpBlending` blends the two sides of resets and instant writes. The rest is noted here for a warning::
+`JumpBlending` blends the two sides of resets and instant writes, and of what is noted here as `two_sided`::
 
     g*(E - v)     linear in g alone, and in v alone; `together` finds the pair if one spike moves both
-    s**2          `alone` finds s: a graded s is noted in `graded`
-    total**2      where total sums a variable that jumps: noted in `indirect`
+    s**2          `alone` finds s: where the zone has no width, a graded s must be written instantly
+    total**2      where total sums a variable that jumps: the sum must keep its jump too
 """
 
 from __future__ import annotations
@@ -15,16 +15,17 @@ from collections.abc import Container, Iterator
 from itertools import combinations, product
 from typing import NamedTuple
 
-from ..ir.expr import Array, Node, dependents, increment, is_linear, loads
+from ..ir.expr import IDX, Array, Node, dependents, increment, is_linear, loads
 from ..reading.description import Event, Operation, Pathway, Recording, Regular, Reset, Summed
 from .delivery_plan import DeliveryPlan
 
 
 class Write(NamedTuple):
-    """A load of a reader, and code that changes it at a spike."""
+    """A load of a reader, and code that changes it at a spike. A sum has the code behind it."""
 
     x: Node
     op: Pathway | Reset
+    in_sum: bool = False
 
 
 class NonlinearReads:
@@ -32,8 +33,11 @@ class NonlinearReads:
         self.plan = plan
         #: For each event, the readers that are not linear in a variable that its graded charge moves.
         self.graded: dict[Event, dict[str, None]] = defaultdict(dict)
-        #: The readers that are not linear in a sum, or a held expression, of something that always jumps.
+        #: The readers that are not linear in a held value whose jump cannot be told from its own past.
         self.indirect: dict[str, None] = {}
+        #: The traces and sums whose two sides a reader needs: always, or only where a zone has no width.
+        self.two_sided: set[Array] = set()
+        self.two_sided_at_width_0: set[Array] = set()
         #: The variables that are worked out anew in each step, and from what.
         self._formulas: dict[Array, list[Node]] = defaultdict(list)
         for op in plan.description.of_kind(Summed):
@@ -66,19 +70,23 @@ class NonlinearReads:
                     self._note_graded(reader, x, to_x)
                     self._note_graded(reader, y, to_y)
                     yield to_x, to_y
-            self._note_common_source(reader, x, y, own)
-            self._note_common_source(reader, y, x, own)
+            yield from self._common_source(reader, x, y, own)
+            yield from self._common_source(reader, y, x, own)
 
-    def _note_common_source(self, reader: Operation, total: Node, other: Node, own: Container[Node]) -> None:
-        """Note a sum that is mixed with a variable that it is made of, or with another sum of one."""
-        writes = self._behind(other)
+    def _common_source(
+        self, reader: Operation, total: Node, other: Node, own: Container[Node]
+    ) -> Iterator[tuple[Write, Write]]:
+        """For a sum that is mixed with another sum, or with a variable, that the same spike moves."""
+        writes = [Write(other, w.op, in_sum=True) for w in self._behind(other)]
         # A loss reads a sum a step after the variables that it is made of.
         if not isinstance(reader, Recording):
             writes += [w for w in self._writes(other) if isinstance(w.op, Pathway) or other not in own]
-        sources = {write.x.data for write in writes}
-        for write in self._behind(total):
-            if write.x.data in sources:
-                self._note_indirect(reader, total, write)
+        for behind, to_other in product(self._behind(total), writes):
+            if self.plan.coincide(behind.op.event, to_other.op.event):
+                self._note_indirect(reader, total, behind)
+                if not to_other.in_sum:
+                    self._note_graded(reader, other, to_other)
+                yield Write(total, behind.op, in_sum=True), to_other
 
     def _writes(self, x: Node) -> list[Write]:
         writers: list[Pathway | Reset] = [*self.plan.timed, *self.plan.resets]
@@ -93,7 +101,7 @@ class NonlinearReads:
         """Whether two writes can fall on one moment at every dt."""
         if type(a.op) is type(b.op):
             return self.plan.coincide(a.op.event, b.op.event)
-        (sent, pathway), (reset_variable, reset) = (a, b) if isinstance(b.op, Reset) else (b, a)
+        (sent, pathway, _), (reset_variable, reset, _) = (a, b) if isinstance(b.op, Reset) else (b, a)
         assert isinstance(pathway, Pathway)
         if reset_variable in own:
             return False
@@ -108,11 +116,35 @@ class NonlinearReads:
     def _note_graded(self, reader: Operation, x: Node, write: Write) -> None:
         # Where the zone has no width, a write to a tracked variable is instant.
         if self._is_graded(write) and x.data not in self.plan.tracked:
-            self.graded[write.op.event][_not_linear(reader, x)] = None
+            self._note(reader, x, write, {x.data})
 
     def _note_indirect(self, reader: Operation, x: Node, write: Write) -> None:
-        notes = self.graded[write.op.event] if self._is_graded(write) else self.indirect
-        notes[_not_linear(reader, x)] = None
+        if sums := self._sums_under(x.data):
+            self._note(reader, x, write, sums | ({write.x.data} if self._is_graded(write) else set()))
+        else:
+            self.indirect[_not_linear(reader, x)] = None
+
+    def _note(self, reader: Operation, x: Node, write: Write, arrays: set[Array]) -> None:
+        if self._is_graded(write) and write.op.event in self.plan.zones:
+            self.graded[write.op.event][_not_linear(reader, x)] = None
+            self.two_sided_at_width_0 |= arrays
+        else:
+            self.two_sided |= arrays
+
+    def _sums_under(self, array: Array, later: tuple[Array, ...] = ()) -> set[Array]:
+        """A sum and those that it is made of, or nothing if one of them has a past of its own."""
+        if array in later or not self.is_formula(array):
+            return set()
+        sources = {x.data for x in loads(*self._formulas[array]) if self._behind(x)}
+        found = [self._sums_under(source, (*later, array)) for source in sources]
+        return {array}.union(*found) if all(found) else set()
+
+    def is_formula(self, array: Array) -> bool:
+        return (
+            bool(self._formulas.get(array))
+            and not self._writes(array[IDX])
+            and array not in self.plan.flowing
+        )
 
 
 def _not_linear(reader: Operation, x: Node) -> str:

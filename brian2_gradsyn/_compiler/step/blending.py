@@ -18,7 +18,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ..analysis.nonlinear_reads import NonlinearReads, Write
-from ..ir.expr import IDX, Array, Node, apply, clip, loads, minimum, substitute_all, where
+from ..ir.expr import IDX, Array, Node, apply, clip, loads, minimum, substitute, substitute_all, total, where
 from ..ir.program import Block, assign, length
 from ..reading.description import Event, Operation, Pathway, Reset
 from .within_step import Jumps, WithinStep
@@ -64,6 +64,12 @@ class JumpBlending:
             self.memories[op.event] = Memory(
                 Array(f"{op.group.tag}_{op.event.name}_at", "float", op.group.size), before
             )
+        #: For each two-sided sum, the size of its jump in the last step, and that times the jump's fraction.
+        self.sums = {
+            array: (array.like(f"{array.name}_jump"), array.like(f"{array.name}_rest"))
+            for array in self.plan.two_sided
+            if self.nonlinear.is_formula(array)
+        }
 
     def blend(
         self, op: Operation, values: list[Node], own: Container[Node] = (), like: list[Node] | None = None
@@ -73,25 +79,48 @@ class JumpBlending:
         Whether they are linear in a variable is judged by ``like``, if that is given.
         """
         variables, like = loads(*values), values if like is None else like
-        # 1. A reader after the state updater takes back the rest that the updater has just added.
-        completed = self._completed_jumps(op, variables)
-        values = substitute_all(values, {x: x - jumps.last_rest[x.args[0]] for x, jumps in completed.items()})
-        # 2. Find the two sides of each reset and of each instant write.
-        resets = self._resets([x for x in variables if x not in own])
-        writes = {
-            (x, clock): self._jump(x, jumps, late=jumps is completed.get(x))
-            for x in variables
-            for clock, jumps in self.within.jumps.get(x.data, {}).items()
-        }
-        # 3. Blend each reset, and each write that the reader is not linear in.
+        values, resets, writes = self._sides(op, values, own)
+        # Blend each reset, and each write that the reader is not linear in.
         nonlinear = set(self.nonlinear.alone(op, variables, like))
         blended = values
         for sides in [*resets.values(), *(sides for (x, _), sides in writes.items() if x in nonlinear)]:
             blended = _corrected(blended, _alone(values, sides))
-        # 4. Blend jointly the jumps that can coincide, if the reader mixes their variables.
+        # Blend jointly the jumps that can coincide, if the reader mixes their variables.
         for first, second in self._pairs(self.nonlinear.together(op, variables, like, own), resets | writes):
             blended = _corrected(blended, _jointly(values, first, second))
         return blended
+
+    def jump_of_sum(self, op: Operation, x: Node, value: Node) -> dict[Node, Node]:
+        """What goes with a value, or a term, of a two-sided sum: the size of its jump, and the rest."""
+        if x.data not in self.sums:
+            return {}
+        (value,), resets, writes = self._sides(op, [value], ())
+        sizes = [
+            (where(s.happened, substitute(value, s.after) - substitute(value, s.before), 0.0), s)
+            for s in [*resets.values(), *writes.values()]
+        ]
+        size, rest = (array[x.args[0]] for array in self.sums[x.data])
+        rests = (where(s.happened, s.fraction * part, 0.0) for part, s in sizes)
+        return {size: total(part for part, _ in sizes), rest: total(rests)}
+
+    def _sides(
+        self, op: Operation, values: list[Node], own: Container[Node]
+    ) -> tuple[list[Node], dict[Any, _Sides], dict[Any, _Sides]]:
+        """The values over the last step, and the two sides of each reset and of each other jump in them."""
+        variables = loads(*values)
+        # A reader after the state updater takes back the rest that the updater has just added.
+        completed = self._completed_jumps(op, variables)
+        values = substitute_all(values, {x: x - jumps.last_rest[x.args[0]] for x, jumps in completed.items()})
+        writes: dict[Any, _Sides] = {}
+        for x in variables:
+            for clock, jumps in self.within.jumps.get(x.data, {}).items():
+                late = jumps is completed.get(x)
+                writes[x, clock] = _jump(
+                    x, *((jumps.last_size, jumps.last_rest) if late else (jumps.size, jumps.rest))
+                )
+            if x.data in self.sums:
+                writes[x, None] = _jump(x, *self.sums[x.data])
+        return values, self._resets([x for x in variables if x not in own]), writes
 
     def _completed_jumps(self, op: Operation, variables: list[Node]) -> dict[Node, Jumps]:
         taken = {x: self.within.taken(x.data) for x in variables}
@@ -107,7 +136,9 @@ class JumpBlending:
         return list(pairs.values())
 
     def _side_key(self, write: Write) -> object:
-        if isinstance(write.op, Pathway):
+        if write.in_sum:
+            return write.x, None
+        if isinstance(write.op, Pathway) or write.x.data in {x.data for x in self.plan.instant(write.op)}:
             return write.x, write.op.clock
         memory = self.memories[write.op.event]
         return memory.fraction[write.x.args[0]] if write.x.data in memory.before else None
@@ -127,13 +158,11 @@ class JumpBlending:
                     before[memory.fraction[x.args[0]]][x] = memory.before[x.data][x.args[0]]
         return {at: _Sides(at >= 0, at, changes, {}) for at, changes in before.items()}
 
-    def _jump(self, x: Node, jumps: Jumps, late: bool) -> _Sides:
-        parts = (jumps.last_size, jumps.last_rest) if late else (jumps.size, jumps.rest)
-        size, rest = (part[x.args[0]] for part in parts)
-        fraction = clip(rest / size, 0, 1)
-        return _Sides(
-            apply("ne", size, 0), fraction, {x: x - (1 - fraction) * size}, {x: x + fraction * size}
-        )
+
+def _jump(x: Node, sizes: Array, rests: Array) -> _Sides:
+    size = sizes[x.args[0]]
+    fraction = clip(rests[x.args[0]] / size, 0, 1)
+    return _Sides(apply("ne", size, 0), fraction, {x: x - (1 - fraction) * size}, {x: x + fraction * size})
 
 
 def _corrected(values: list[Node], corrections: list[Node]) -> list[Node]:

@@ -57,13 +57,21 @@ class Step:
     recurrent: bool
 
 
-def build_step(description: Description, gate: Gate | None, shape: Node | None, truncated: bool) -> Step:
-    """Without a gate, spikes are Brian2's own. With a ``shape`` they have a surrogate derivative."""
+def build_step(
+    description: Description, gate: Gate | None, shape: Node | None, truncated: bool, sharp: bool = False
+) -> Step:
+    """Without a gate, spikes are Brian2's own. With a ``shape`` they have a surrogate derivative.
+
+    A ``sharp`` step is slower, but lets any reader feel a trace jump where a zone has no width.
+    """
     timing = set_timing(description.clocks)
-    builder = _Builder(DeliveryPlan(description, gate is not None, shape is not None), gate, shape)
-    # State updaters come last, because the others ask them for snapshots.
-    order = sorted(description.operations, key=lambda op: isinstance(op, Update))
-    blocks = {op: builder.with_chances(op, builder.blocks(op)) for op in order}
+    plan = DeliveryPlan(description, gate is not None, shape is not None)
+    blocks = (builder := _Builder(plan, gate, shape)).all_blocks()
+    nonlinear = builder.blending.nonlinear
+    if two_sided := nonlinear.two_sided | (nonlinear.two_sided_at_width_0 if sharp else set()):
+        # Only the readers' blocks tell what the writers' must keep for them.
+        plan.two_sided = two_sided
+        blocks = (builder := _Builder(plan, gate, shape)).all_blocks()
     counts = [count_down(builder.plan.updates[g], x) for g, x in builder.blending.within.countdowns.items()]
     setup = [*builder.setup, *(first for first, _ in counts)]
     step: list[Statement] = [timing.before_step, *(each for _, each in counts)]
@@ -93,6 +101,11 @@ class _Builder:
         self.setup: list[Statement] = []
         self.finish: list[Statement] = []
         self.outputs: dict[int, dict[str, Output]] = {}
+
+    def all_blocks(self) -> dict[Operation, list[Statement]]:
+        # State updaters come last, because the others ask them for snapshots.
+        order = sorted(self.plan.description.operations, key=lambda op: isinstance(op, Update))
+        return {op: self.with_chances(op, self.blocks(op)) for op in order}
 
     def with_chances(self, op: Operation, statements: list[Statement]) -> list[Statement]:
         if op not in self.plan.chances or isinstance(op, Threshold):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from ..ir.expr import IDX, ONE, TRUE, Node, apply, increment, index, minimum, substitute, walk, where
 from ..ir.program import Block, Loop, Statement, Store, add_to, assign, length, write
 from ..reading.description import Changes, Clock, Pathway
@@ -85,17 +87,26 @@ def timed_pathway(op: Pathway, log: Log, width: Node | None, blending: JumpBlend
     """``width`` is that of the event's zone, or None if only the delay puts spikes between grid points."""
     within, plan, delivery = blending.within, blending.plan, Delivery(op, log)
     instant, graded = plan.instant(op), plan.graded[op]
-    blocks = [*_complete_jumps(op, within), *in_flight(op)]
+    blocks: list[Statement] = [*_complete_jumps(op, within), *in_flight(op)]
     if width is None:
         blocks.append(delivery.instant(plan.ungraded(op) | instant, within))
     else:
         blocks.append(delivery.instant(plan.ungraded(op), within))
         blocks.append(delivery.instant(instant, within, apply("eq", width, 0)))
-        blocks.append(delivery.graded({x: graded[x] for x in instant}, blending, width > 0))
-    rest = {x: step for x, step in graded.items() if x not in instant}
-    ahead = can_send_ahead(op, rest, plan)
-    rest = {x: step for x, step in rest.items() if x not in ahead}
-    return [*blocks, *(Buffer(op, log, ahead).blocks() if ahead else []), delivery.graded(rest, blending)]
+        blocks.append(
+            delivery.graded({x: graded[x] for x in instant if x.data in plan.tracked}, blending, width > 0)
+        )
+        traces = {x: graded[x] for x in instant if x.data not in plan.tracked}
+        blocks += [replace(s, guard=s.guard & (width > 0)) for s in _charge(delivery, log, traces, blending)]
+    return blocks + _charge(
+        delivery, log, {x: step for x, step in graded.items() if x not in instant}, blending
+    )
+
+
+def _charge(delivery: Delivery, log: Log, steps: Changes, blending: JumpBlending) -> list[Statement]:
+    ahead = can_send_ahead(delivery.op, steps, blending.plan)
+    rest = {x: step for x, step in steps.items() if x not in ahead}
+    return [*(Buffer(delivery.op, log, ahead).blocks() if ahead else []), delivery.graded(rest, blending)]
 
 
 def _complete_jumps(op: Pathway, within: WithinStep) -> list[Block]:

@@ -28,6 +28,9 @@ def regular(op: Regular, blending: JumpBlending) -> list[Block]:
         return write(x, blending.blend(op, [new], own=op.changes)[0])
 
     stores = [blended(x, new) for x, new in op.changes.items()]
+    stores += [
+        assign(*part) for x, new in op.changes.items() for part in blending.jump_of_sum(op, x, new).items()
+    ]
     shared = [s for s in stores if is_const(s.at) and s.array.wide]
     each = _with_drift(op, [s for s in stores if not any(s is other for other in shared)], blending)
     title, of_synapses = f"{op.group.tag}: regular code", isinstance(op.group.size, Array)
@@ -42,6 +45,8 @@ def summed(op: Summed, blending: JumpBlending) -> list[Block]:
     array, guard = op.target.data, op.clock.active
     zeros = _with_drift(op, [assign(array[op.start + IDX], 0)], blending)
     terms = _with_drift(op, [add_to(op.target, blending.blend(op, [op.value])[0])], blending)
+    for part, term in blending.jump_of_sum(op, op.target, op.value).items():
+        zeros, terms = (*zeros, assign(part.data[op.start + IDX], 0)), (*terms, add_to(part, term))
     block = Block(
         f"{op.group.tag}: sum into {array.name}", terms, length(op.group.size), guard=guard, all_synapses=True
     )

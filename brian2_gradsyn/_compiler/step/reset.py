@@ -12,9 +12,11 @@ from __future__ import annotations
 
 from ..ir.calculus import placeholder
 from ..ir.expr import (
+    FALSE,
     IDX,
     ZERO,
     Node,
+    apply,
     dependents,
     is_const,
     loads,
@@ -61,7 +63,14 @@ def gated_reset(op: Reset, log: Log, zone: Zone, blending: JumpBlending) -> list
     if reads(zone.distance) & {x.data for x in changes}:
         landing = substitute(zone.distance, before | after)
         stores.append(assign(zone.edge, maximum(-zone.width, minimum(landing, 0))))
-    traces = [add_to(x, records.charge * step) for x, step in plan.graded[op].items()]
+    instant, traces = plan.instant(op), []
+    for x, step in plan.graded[op].items():
+        whole = apply("eq", zone.width, 0) if x in instant else FALSE
+        traces.append(add_to(x, where(whole, 0.0, records.charge) * step))
+        if x in instant:
+            traces += blending.within.jump(
+                x, where(whole & records.spiked, step, 0.0), records.fraction, op.clock
+            )
     return [
         memory.clearing(op, op.clock.active),
         _visiting(op, records, "reset", records.spiked, stores),

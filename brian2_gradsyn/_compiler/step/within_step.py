@@ -19,7 +19,7 @@ from ..analysis.delivery_plan import DeliveryPlan
 from ..ir.calculus import may_overflow
 from ..ir.expr import IDX, Array, Node, is_random, loads, reads, substitute, total
 from ..ir.program import Store, add_to, assign
-from ..reading.description import Clock, Operation, Regular, Reset, Summed, Update
+from ..reading.description import Clock, Operation, Pathway, Regular, Reset, Summed, Update
 
 #: Of the last step's jumps: all of them, or what they left for this step.
 Part = Literal["size", "rest"]
@@ -27,9 +27,9 @@ Part = Literal["size", "rest"]
 
 @dataclass(eq=False)
 class Jumps:
-    """The instant writes to one variable by the pathways of one clock."""
+    """The instant writes to one variable by the pathways and resets of one clock."""
 
-    #: The first of those pathways in the schedule.
+    #: The first of those in the schedule.
     writer: Operation
     #: The state updater that adds the rest. Without one on that clock, this is done just before ``writer``.
     update: Update | None
@@ -44,8 +44,9 @@ class WithinStep:
     def __init__(self, plan: DeliveryPlan) -> None:
         self.plan = plan
         self.jumps: dict[Array, dict[Clock, Jumps]] = defaultdict(dict)
-        for op in plan.timed:
-            for x in [*plan.ungraded(op), *plan.instant(op)]:
+        writing: list[Pathway | Reset] = [*plan.timed, *plan.resets]
+        for op in sorted(writing, key=plan.position.__getitem__):
+            for x in [*(plan.ungraded(op) if isinstance(op, Pathway) else ()), *plan.instant(op)]:
                 if x.kind == "float" and x.data in plan.continuous and op.clock not in self.jumps[x.data]:
                     update = plan.turn.get(x.data)
                     update = update if update and update.clock is op.clock else None

@@ -451,8 +451,8 @@ def chain_of_jumps(common):
     return [first, second, third, *synapses, *objects], loss, exact
 
 
+@case(I=1.8, w=0.7)
 def squared_trace(common):
-    """The known limit: the loss is not linear in a trace that jumps."""
     group = neurons(common)
     objects, _ = readout(common, group)
 
@@ -467,8 +467,49 @@ def squared_trace(common):
     return [group, *objects], IntegralLoss(objects[0], "y**2/ms"), exact
 
 
+@case(I=1.8, w=0.7)
+def squared_trace_of_reset(common):
+    """The loss also mixes the trace with the voltage, which the same spike resets."""
+    group = neurons(common, f"{LIF} \n dy/dt = -y/(5*ms) : 1", reset="v = 0; y += w")
+
+    def exact(p, width):
+        def flow(x):
+            y = x.y + p.w * sent(x.v - 1, width)
+            return {"v": (p.I - x.v) / 10, "y": -y / 5, "cost": y**2 + x.v * y}
+
+        spike = (lambda x: x.v - 1, lambda x: {"v": 0, "y": x.y + p.w})
+        return solve({"v": 0, "y": 0, "cost": 0}, flow, [spike], DURATION).cost
+
+    return [group], IntegralLoss(group, "(y**2 + v*y)/ms"), exact
+
+
+@case(I=1.8, w=0.7, g=1.3)
+def squared_sum(common):
+    """One sum is of a voltage that is reset, and the other of a trace, by way of a held expression."""
+    group = neurons(common, f"{LIF} \n dy/dt = -y/(5*ms) : 1", reset="v = 0; y += w")
+    equations = """
+    dz/dt = (a**2 + a*b - z)/(3*ms) : 1
+    held = 2*b : 1 (constant over dt)
+    a : 1
+    b : 1
+    """
+    reader = NeuronGroup(1, equations, method="euler", **common)
+    sums = connect(
+        common, group, reader, None, "a_post = g*v_pre : 1 (summed) \n b_post = y_pre : 1 (summed)"
+    )
+
+    def exact(p, width):
+        def flow(x):
+            y, a = x.y + p.w * sent(x.v - 1, width), p.g * x.v
+            return {"v": (p.I - x.v) / 10, "y": -y / 5, "z": (a**2 + a * y - x.z) / 3, "cost": x.z + 4 * y**2}
+
+        spike = (lambda x: x.v - 1, lambda x: {"v": 0, "y": x.y + p.w})
+        return solve({"v": 0, "y": 0, "z": 0, "cost": 0}, flow, [spike], DURATION).cost
+
+    return [group, reader, sums], IntegralLoss(reader, "(z + held**2)/ms"), exact
+
+
 CHAIN = Case(chain_of_jumps, {"I": 1.9, "J": 0.6, "kick": 0.56, "w": 0.7}, 0.2)
-SQUARED_TRACE = Case(squared_trace, {"I": 1.8, "w": 0.7}, 0.2)
 
 
 class Comparison:

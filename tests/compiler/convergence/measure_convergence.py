@@ -6,7 +6,7 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 from brian2 import BrianLogger
-from continuous_cases import CASES, CHAIN, DURATION, SQUARED_TRACE, Comparison
+from continuous_cases import CASES, CHAIN, DURATION, Comparison
 
 from brian2_gradsyn.errors import GradientWarning
 
@@ -25,7 +25,7 @@ def main(picture):
     BrianLogger.suppress_name("unused_brian_object")
     warnings.simplefilter("ignore", GradientWarning)
     figure, axes = plt.subplots(1, 2, figsize=(8, 3.2), sharey=True, layout="constrained")
-    for name, case in (CASES | {"chain_of_jumps": CHAIN, "squared_trace": SQUARED_TRACE}).items():
+    for name, case in (CASES | {"chain_of_jumps": CHAIN}).items():
         comparison = Comparison(case)
         errors = [comparison.errors(width, STEPS.ravel()).max(axis=1) for width in (0, case.width)]
         print_row(name, np.reshape(errors, (2, *STEPS.shape)))
@@ -38,7 +38,8 @@ def main(picture):
                 label=name.replace("_", " "),
             )
             ax.set(title=f"Δ = {width}", xlabel="dt (ms)")
-    # The last case's voltage rises by 0.08 per ms at the threshold.
+    # This case's voltage rises by 0.08 per ms at the threshold.
+    comparison = Comparison(CASES["squared_trace"])
     for crossing in (0, 0.3, 1, 2, 3, 10):
         errors = [
             comparison.errors(crossing * 0.08 * DURATION / row[6], row).max(axis=1) for row in STEPS[:2]

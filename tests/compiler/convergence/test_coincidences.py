@@ -3,6 +3,7 @@
 Their order is Brian2's, so the continuous model is taken to be hard spikes on a very fine grid.
 """
 
+import functools
 import warnings
 
 import numpy as np
@@ -11,6 +12,7 @@ from brian2 import Network, NeuronGroup, Synapses, defaultclock, ms
 from oracles import assert_same_as_differences
 
 from brian2_gradsyn import DifferentiableNetwork, IntegralLoss
+from brian2_gradsyn._compiler import pipeline
 from brian2_gradsyn.errors import GradientWarning
 
 DURATION = 7 * ms
@@ -25,7 +27,16 @@ CASES = {
     "a kick over a bent threshold": KICKS | {"on_pre": "v += w", "threshold": "v**5 > 1"},
     "a kick in a bent flow": KICKS | {"on_pre": "v += w", "flow": "sin(2*pi*v)"},
     "a kick with a current": KICKS | {"on_pre": "v += w; g += 5*w", "flow": "-g*v"},
+    "the product of a reset and an increment": AUTAPSES | {"on_pre": "g += w", "loss": "g*v"},
+    "a squared sum of a reset": KICKS | {"on_pre": None, "summed": "v_pre", "loss": "total**2"},
+    "a squared sum of an increment": KICKS | {"on_pre": "a += w", "summed": "a_pre", "loss": "total**2"},
+    "a sum times its term": KICKS | {"on_pre": "g += w*(1 - g)", "summed": "g_post", "flow": "9*total*g"},
 }
+
+
+@pytest.fixture(autouse=True)
+def sharp_steps(monkeypatch):
+    monkeypatch.setattr(pipeline, "build_step", functools.partial(pipeline.build_step, sharp=True))
 
 
 def pair(on_pre, to, v, loss="v", flow="0", rate="0", threshold="v > 1", reset="v = 0.1", summed=""):
@@ -35,7 +46,9 @@ def pair(on_pre, to, v, loss="v", flow="0", rate="0", threshold="v > 1", reset="
                     total : 1
                     drive : 1 (constant)"""
     cells = NeuronGroup(2, equations, threshold=threshold, reset=reset, method="euler")
-    links = Synapses(cells, cells, f"w : 1\n{summed}", on_pre=on_pre)
+    links = Synapses(
+        cells, cells, "w : 1\n" + (summed and f"total_post = {summed} : 1 (summed)"), on_pre=on_pre
+    )
     links.connect(to)
     cells.drive, cells.v, links.w = 2.2, v, 0.3
     model = DifferentiableNetwork(Network(cells, links), [cells.drive], active_zone=0, threads=1)
@@ -70,26 +83,9 @@ def test_the_gradient_is_that_of_hard_spikes_on_a_fine_grid(name):
     assert_same_as_differences(model, loss, DURATION)
 
 
-@pytest.mark.parametrize(
-    ("options", "name"),
-    [
-        (AUTAPSES | {"on_pre": "g += w", "loss": "g*v"}, "g"),
-        (KICKS | {"on_pre": None, "summed": "total_post = v_pre : 1 (summed)", "loss": "total**2"}, "total"),
-        (
-            KICKS
-            | {"on_pre": "g += w*(1 - g)", "summed": "total_post = g_post : 1 (summed)", "flow": "9*total*g"},
-            "total",
-        ),
-        (
-            KICKS | {"on_pre": "a += w", "summed": "total_post = a_pre : 1 (summed)", "loss": "total**2"},
-            "total",
-        ),
-    ],
-)
-def test_what_cannot_be_blended_warns_once(options, name):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", GradientWarning)
-        found = errors(*pair(**options))
-    (message,) = [str(w.message) for w in caught if w.category is GradientWarning]
-    assert f"is not linear in '{name}'" in message
-    assert found.max() > 0.01
+def test_a_held_value_with_a_past_of_its_own_warns():
+    model, loss = pair(**KICKS, on_pre=None, loss="total**2")
+    (cells,) = (obj for obj in model.network.objects if isinstance(obj, NeuronGroup))
+    cells.run_regularly("total = 0.1*total + v")
+    with pytest.warns(GradientWarning, match="is not linear in 'total'"):
+        assert errors(model, loss).max() > 0.01

@@ -3,14 +3,16 @@
 The continuous gradients are central differences of SciPy solutions with located events.
 """
 
+import functools
 import warnings
 
 import numpy as np
 import pytest
-from brian2 import Network, NeuronGroup, Synapses, ms
-from continuous_cases import CASES, CHAIN, DURATION, SQUARED_TRACE, STEPS, Comparison
+from brian2 import ms
+from continuous_cases import CASES, CHAIN, DURATION, STEPS, Comparison
 
-from brian2_gradsyn import DifferentiableNetwork, IntegralLoss, check_gradient
+from brian2_gradsyn import check_gradient
+from brian2_gradsyn._compiler import pipeline
 from brian2_gradsyn.errors import GradientWarning
 
 DTS = DURATION / np.array(STEPS)
@@ -18,6 +20,11 @@ DTS = DURATION / np.array(STEPS)
 BOUNDS = dict.fromkeys(CASES, 1.0) | dict.fromkeys(
     ["squared_voltage", "spike_caused_by_jump", "delayed_jump", "fitzhugh_nagumo", "stdp", "conductance"], 6.0
 )
+
+
+@pytest.fixture(autouse=True)
+def sharp_steps(monkeypatch):
+    monkeypatch.setattr(pipeline, "build_step", functools.partial(pipeline.build_step, sharp=True))
 
 
 @pytest.mark.filterwarnings("error::brian2_gradsyn.errors.GradientWarning")
@@ -64,26 +71,11 @@ def errors_and_warnings(comparison, width):
     return errors, [str(w.message) for w in caught if w.category is GradientWarning]
 
 
-@pytest.mark.parametrize(
-    "case, good, bad, words",
-    [(SQUARED_TRACE, 0.2, 0, "is not linear in 'y'"), (CHAIN, 0, 0.2, "an active zone of width 0")],
-    ids=["squared trace", "chain of jumps"],
-)
-def test_what_cannot_converge_warns_once_and_its_remedy_works(case, good, bad, words):
-    comparison = Comparison(case)
-    errors, messages = errors_and_warnings(comparison, good)
+def test_a_chain_of_jumps_with_a_zone_warns_once_and_its_remedy_works():
+    comparison = Comparison(CHAIN)
+    errors, messages = errors_and_warnings(comparison, 0)
     np.testing.assert_array_less(errors, 3 * DTS)
     assert not messages
-    errors, (message,) = errors_and_warnings(comparison, bad)
+    errors, (message,) = errors_and_warnings(comparison, 0.2)
     assert errors[-3:].max() > 0.1
-    assert words in message
-
-
-def test_a_product_of_two_traces_warns():
-    equations = "dv/dt = (I - v)/(10*ms) : 1 \n da/dt = -a/(5*ms) : 1 \n db/dt = -b/(2*ms) : 1"
-    group = NeuronGroup(1, equations, threshold="v > 1", reset="v = 0", method="euler")
-    synapses = Synapses(group, group, on_pre="a_post += 1; b_post += 1")
-    synapses.connect()
-    model = DifferentiableNetwork(Network(group, synapses), ["I"], active_zone=0, namespace={"I": 2.0})
-    with pytest.warns(GradientWarning, match="is not linear in 'a'"):
-        model.gradient(IntegralLoss(group, "a*b"), 10 * ms)
+    assert "an active zone of width 0" in message
