@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import brian2 as b2
@@ -61,8 +62,16 @@ def make_result(probes: Sequence[Any], measured: Sequence[Mapping[str, Measureme
     outputs: dict[Any, dict[str, Measurement]] = {}
     for probe, found in zip(probes, measured, strict=True):
         named = {probe.expression: found["value"]} if isinstance(probe, Trace) else found
+        named = {name: _signed_as(probe.group.variables.get(name), each) for name, each in named.items()}
         outputs.setdefault(probe.monitor, {}).update(named)
     return Result({monitor: _record(monitor, found) for monitor, found in outputs.items()})
+
+
+def _signed_as(variable: Any, measurement: Measurement) -> Measurement:
+    """The step keeps a uint64 as the int64 with the same bits."""
+    if variable is None or variable.dtype != np.uint64:
+        return measurement
+    return replace(measurement, values=measurement.values.astype(np.uint64))
 
 
 def _record(monitor: Any, outputs: Mapping[str, Measurement]) -> Record:
