@@ -11,6 +11,7 @@ from brian2 import Network, Quantity, get_dimensions
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
+from .._compiler.reading.checks import check_device
 from .._compiler.reading.description import Description, did_you_mean, label, refusal, view_name
 from .._compiler.reading.scope import Names, Scope
 
@@ -86,9 +87,13 @@ class VariableParameter(Parameter):
         )
 
     def get(self) -> np.ndarray:
+        # A standalone program that has run leaves its values on disk.
+        if not getattr(self.subject.device, "has_been_run", False):
+            check_device(self.subject.device)
         return np.array(self.select(self.subject.get_value()), float)
 
     def _write(self, values: np.ndarray) -> None:
+        check_device(self.subject.device)
         self.subject.get_value()[slice(None) if self.indices is None else self.indices] = values
 
 

@@ -10,7 +10,8 @@ import brian2 as b2
 from brian2.devices.device import RuntimeDevice
 from brian2.synapses.synapses import SummedVariableUpdater, SynapticPathway
 
-from ..._brian import internals
+from ..._brian import internals, standalone
+from ...errors import BuildError
 from ..ir.expr import reads
 from .description import Operation, Pathway, Reset
 from .messages import label, refusal
@@ -19,13 +20,27 @@ from .symbols import Symbols, start_of, whole
 _HOOKS = ("run", "before_run", "update_abstract_code", "create_code_objects")
 
 
-def check_device() -> None:
-    if not isinstance(b2.get_device(), RuntimeDevice):
+def check_device(device: Any = None) -> None:
+    """See to it that values can be read and written on a device, by default the active one."""
+    device = device or b2.get_device()
+    if isinstance(device, RuntimeDevice):
+        return
+    if not standalone.is_standalone(device):
         raise refusal(
-            f"The device {type(b2.get_device()).__name__}",
-            "values cannot be read from objects that were made for a standalone device",
-            "Build and train the network on the runtime device, and call set_device after training",
+            f"The device {type(device).__name__}",
+            "values cannot be read from objects that were made for it",
+            "Train on the runtime or the cpp_standalone device, and export the values",
         )
+    if standalone.has_run(device):
+        raise refusal(
+            "The cpp_standalone device",
+            "run has been called, and the program neither gives its whole state back nor takes new values",
+            "Train before the first run, or call set_device after training",
+        )
+    try:
+        standalone.pin_values(device)
+    except ChildProcessError as error:
+        raise BuildError(str(error)) from None
 
 
 def check_network(objects: Sequence[Any]) -> None:
