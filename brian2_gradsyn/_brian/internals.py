@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import re
 from typing import Any, Literal
 
 import numpy as np
@@ -65,9 +64,9 @@ def is_internal(name: str) -> bool:
     return name.startswith("_")
 
 
-def linked_expression(group: Any, name: str, source: Any) -> str:
-    """The text of a linked subexpression, if it is one of ``source``. Brian2 renames the variables in it."""
-    return re.sub(rf"\b_{name}_({source.name}_)?", "", group.variables[name].expr)
+def takes_time(operation: Any) -> bool:
+    """Whether a NetworkOperation passes the time to its function."""
+    return bool(operation._has_arg)
 
 
 def pathways(synapses: Any) -> list[Any]:

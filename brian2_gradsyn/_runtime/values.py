@@ -92,6 +92,9 @@ class Values:
     def _start_values(self, variable: Any) -> np.ndarray:
         return self.batch.variables[variable] if variable in self.batch.variables else variable.get_value()
 
+    def _traced(self, given: Any) -> np.ndarray:
+        return given.values
+
     def _size(self, synapses: Any) -> int:
         return len(synapses)
 
@@ -187,6 +190,7 @@ class Values:
 
 _FINDERS: dict[str, Callable[..., Any]] = {
     "variable": Values._start_values,
+    "traced": Values._traced,
     "size": Values._size,
     "constant": Values._constant,
     "parameter": Values._parameter,

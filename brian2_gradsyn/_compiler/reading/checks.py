@@ -89,10 +89,6 @@ def _check_sums(updaters: list[Any]) -> None:
 
 def refuse_unknown(obj: Any) -> None:
     """Refuse an object that would act during a run in a way that its strings do not tell."""
-    if isinstance(obj, b2.NetworkOperation):
-        function = getattr(obj.function, "__name__", obj.name)
-        problem = f"the network_operation '{function}' runs Python code, which has no derivative"
-        raise refusal(label(obj), problem, "Write it with run_regularly or a TimedArray, or leave it out")
     foreign = [kind for kind in type(obj).__mro__[:-1] if kind.__module__.partition(".")[0] != "brian2"]
     if overridden := [hook for hook in _HOOKS for kind in foreign if hook in vars(kind)]:
         problem = f"its class has a method '{overridden[0]}' of its own, and Python code has no derivative"
@@ -118,7 +114,7 @@ def check_operations(operations: Sequence[Operation], symbols: Symbols) -> None:
     variables = {array: variable for variable, array in symbols.arrays.items()}
     indices = reads(*(column for _, column, _, _ in symbols.columns))
     for op in operations:
-        for array in (x.data for x in op.targets()):
+        for array in (x.data for x in op.targets() if x.data in variables):
             variable = variables[array]
             if internals.is_delay(variable):
                 if variable in symbols.wanted:

@@ -151,6 +151,14 @@ def _compiled(code: Caller, name: str, function: Function) -> UserFunction:
     return made
 
 
+def table_row(symbols: Symbols, external: External, time: Node, clock: Any) -> Node:
+    """The row of a TimedArray for a time, which is rounded by one of Brian2's clocks."""
+    rate = symbols.given(f"{external.name}_rate", "float", "table_rate", external)
+    shift = symbols.given(f"{external.name}_shift", "float", "table_shift", external, clock)
+    rows = symbols.given(f"{external.name}_rows", "int", "table_rows", external)
+    return clip(cast(apply("wide", time) * rate + shift, "int"), 0, rows - 1)
+
+
 def _look_up(code: Caller, external: External, arguments: list[Node]) -> Node:
     symbols, shape = code.symbols, external.first.values.shape
     if len(arguments) != len(shape):
@@ -158,10 +166,7 @@ def _look_up(code: Caller, external: External, arguments: list[Node]) -> Node:
         raise SyntaxError(
             f"{code.where}: the TimedArray '{external.name}' is called as {external.name}{form}."
         )
-    rate = symbols.given(f"{external.name}_rate", "float", "table_rate", external)
-    shift = symbols.given(f"{external.name}_shift", "float", "table_shift", external, code.table_clock.brian)
-    rows = symbols.given(f"{external.name}_rows", "int", "table_rows", external)
-    row = clip(cast(apply("wide", arguments[0]) * rate + shift, "int"), 0, rows - 1)
+    row = table_row(symbols, external, arguments[0], code.table_clock.brian)
     if len(shape) == 1:
         return symbols.table(external)[row]
     column = cast(arguments[1], "int")

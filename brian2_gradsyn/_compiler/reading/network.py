@@ -31,6 +31,7 @@ from .probes import Probe
 from .recordings import place_recordings
 from .scope import Names
 from .symbols import MONITORS, Symbols, kind_of, start_of, step_of, whole
+from .tracing.operations import trace_operations
 from .updaters import check_equations, event_driven_changes, read_update
 from .wiring import Wiring
 
@@ -76,7 +77,8 @@ def read_network(
         if obj.active and isinstance(obj, b2.NeuronGroup | b2.Synapses):
             with not_too_deep(label(obj)):
                 check_equations(Translator(symbols, obj, label(obj)))
-    placed = []
+    traced = trace_operations(objects, symbols)
+    placed = [(obj, operation) for obj in objects for operation in traced.get(obj.id, ())]
     for obj in objects:
         with not_too_deep(label(obj)):
             if obj.active and (operation := reader.read(obj)):
