@@ -224,3 +224,14 @@ def test_wrong_units_and_a_constant_out_of_reach_are_refused():
         DifferentiableNetwork(network)
     with pytest.raises(UnsupportedModelError, match="training cannot change the 'size'"):
         DifferentiableNetwork(network, ["size"])
+
+
+@pytest.mark.parametrize(("value", "switches"), [(0.3, False), (0.4, True)])
+def test_only_a_selection_that_jumps_is_warned_of(value, switches):
+    G = cells()
+
+    def bound():
+        G.s[G.s > 0.3] = value
+
+    model = DifferentiableNetwork(Network(G, NetworkOperation(bound)), [G.a])
+    assert any("'bound' switches" in message for message in model._engine.step.warnings) == switches

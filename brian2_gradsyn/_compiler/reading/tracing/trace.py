@@ -52,7 +52,7 @@ class Trace:
         self.live: weakref.WeakSet[Traced] = weakref.WeakSet()
         #: The Brian2 variables that the function meets, and the numbers, any of which may be a time.
         self.variables: set[Any] = set()
-        self.numbers: set[float] = set()
+        self.numbers: dict[float, Node] = {}
         self.problems: list[Untraceable] = []
         self.statements = self.writes = 0
 
@@ -84,10 +84,12 @@ class Trace:
             raise Untraceable("it mixes state with what is not a real number or an array with one axis")
         if plain.size != 1:
             return Traced(self.given(plain)[IDX], len(plain))
-        self.numbers.add(number := plain.item())
+        number = plain.item()
         # As data, a time keeps its 64 bits, and a new value needs no new build.
         is_round = np.isfinite(number) and 2 * number == round(2 * number)
-        return Traced(node(number) if is_round else self.given(number)[0])
+        # Equal numbers are one, so that v[v < low] = low is seen to be a kink, and no switch.
+        held = self.numbers.setdefault(number, self.given(number)[0])
+        return Traced(node(number) if is_round else held)
 
     def time(self, clock: Any, name: str) -> Traced:
         if not any(internals.identity(clock) is other for other in self.clocks):
