@@ -126,7 +126,8 @@ class Task:
         v, i = self.held_out
         scores = self.result.score(v * volt, inputs={self.current: i * amp})
         found = {
-            "gamma": scores.coincidence,
+            # A model that fires too fast to have a coincidence factor is the worst.
+            "gamma": np.nan_to_num(scores.coincidence, nan=-np.inf),
             "count": scores.count_error,
             "mV": float(scores.trace_error / mV),
         }
