@@ -85,8 +85,9 @@ class Rises:
         clock, falls = self.op.clock, self.distance < self.last
         period = maximum(apply("floordiv", clock.end - clock.start, _VISITS), 1)
         due = apply("eq", apply("mod", clock.elapsed + 1, period), 0)
-        risen = self.last - self.low
-        visited = where(due, ~falls | (risen > 0), falls & (risen > _LEAST_RISE * self.reach))
+        # `due` only chooses numbers, since GCC cannot vectorise a loop that mixes it with comparisons.
+        enough = where(due, 0.0, _LEAST_RISE * self.reach)
+        visited = where(falls, self.last - self.low - enough, cast(due, "float")) > 0
         stores = [assign(self.log.flags[IDX], self.spiked | (self.may_spike & visited))]
         for least, since in ((self.low, self.since_low), (self.lowest, self.since_lowest)):
             lower = (self.last < least) | ~self.may_spike
