@@ -76,13 +76,16 @@ class Evaluation:
     def gradient(self, per_trial: bool = False) -> Outcome:
         """By the adjoint. The mode must be "reverse"."""
         linear = all(term.linear for _, term in self.terms)
-        if self._scored is None:
-            self._scored = self._combine(self.trials.blank() if linear else self.trials.forward())
-        total = self._scored
-        self._checked(total.values)
-        self.engine.warn(self.trials, self._notes())
-        measured, found = self.trials.backward(total.seeds, per_trial)
-        total = self._combine(measured) if linear else total
+
+        def seeds(measured: Sequence[Measurement]) -> Sequence[np.ndarray | None]:
+            self._scored = self._combine(measured)
+            self._checked(self._scored.values)
+            self.engine.warn(self.trials, self._notes())
+            return self._scored.seeds
+
+        known = seeds(self.trials.blank()) if linear else self._scored and self._scored.seeds
+        measured, found = self.trials.backward(seeds if known is None else known, per_trial)
+        total = self._combine(measured) if linear or self._scored is None else self._scored
         gradient = {}
         for parameter in self.engine.parameters:
             whole = found.get(parameter.subject, np.zeros((self.trials.count, 1) if per_trial else 1))

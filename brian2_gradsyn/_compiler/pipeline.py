@@ -18,6 +18,7 @@ from .passes.fuse import fuse
 from .passes.hoist import hoist
 from .passes.prune import prune
 from .reading.description import Description
+from .reading.messages import not_too_deep
 from .reading.network import read_network
 from .reading.probes import Probe
 from .reading.scope import Names
@@ -39,6 +40,7 @@ class Variant(NamedTuple):
     truncated: bool = False
 
 
+@not_too_deep("The network")
 def derive_step(
     network: Network,
     names: Names,
@@ -55,6 +57,7 @@ def derive_step(
     return build_step(description, None if hard else gate, variant.shape, variant.truncated)
 
 
+@not_too_deep("The network")
 def compile_step(step: Step, variant: Variant, single: bool) -> tuple[Program, Generated]:
     """Stages 3 to 5: make the step quick, differentiate it, and print it as C++."""
     description, as_brian2 = step.plan.description, variant.mode == "brian2"

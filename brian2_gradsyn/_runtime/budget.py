@@ -18,6 +18,8 @@ DEFAULT_BUDGET = 512 * 10**6
 _FEWEST_CHECKPOINTS = 4
 # Asking the system takes longer than a small gradient.
 _SURELY_AVAILABLE = 64 * 10**6
+#: Held tapes leave room for what spikes add to them. An empty workspace takes some memory too.
+_HELD_SHARE, _WORKSPACE = 0.25, 50_000
 
 
 def _megabytes(size: float) -> str:
@@ -59,6 +61,15 @@ def plan_memory(
             )
         budget = min(budget, int(available - needed))
     return budget
+
+
+def can_hold(
+    slots: Sequence[Slot], arguments: Sequence[Argument], trials: int, tape: int, budget: int
+) -> bool:
+    """Whether all trials can wait at once, each with its arrays and ``tape`` bytes."""
+    own = [argument for slot, argument in zip(slots, arguments, strict=True) if slot.role != "borrowed"]
+    each = tape + _WORKSPACE + sum(argument.size * np.dtype(argument.dtype).itemsize for argument in own)
+    return trials * each <= _HELD_SHARE * min(budget, DEFAULT_BUDGET)
 
 
 def dense_tape_bytes(program: Program, size_of: Callable[[Node], int], real_bytes: int) -> int:

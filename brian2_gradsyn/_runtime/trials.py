@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,13 +12,16 @@ from .._compiler.codegen.memory import Slot
 from .._compiler.ir.evaluate import evaluate
 from .._compiler.ir.expr import Array, is_const
 from .._compiler.step.recordings import Output
-from .budget import dense_tape_bytes, plan_memory
+from .budget import can_hold, dense_tape_bytes, plan_memory
 from .built import Built
 from .bundles import run_in_bundles
 from .cluster import run_on_cluster
 from .kernel import Argument, Call, Halted, Status
 from .not_finite import ADVICE, locate
 from .values import Values
+
+#: For each probe, the derivative of a loss by its values, or None for zeros.
+Seeds = Sequence[np.ndarray | None]
 
 
 @dataclass(frozen=True)
@@ -85,17 +88,16 @@ class Trials:
                 self._grow(size, int(needed))
 
     def backward(
-        self, seeds: Sequence[np.ndarray | None], per_trial: bool = False
+        self, seeds: Seeds | Callable[[list[Measurement]], Seeds], per_trial: bool = False
     ) -> tuple[list[Measurement], dict[Any, np.ndarray]]:
         """The gradient of Σ seed·value over all probes and trials, by each variable, table and constant.
 
-        It is flat, or [trial, size] for an input and with ``per_trial``.
+        It is flat, or [trial, size] for an input and with ``per_trial``. The seeds may follow from the values.
         """
-        for outputs, seed in zip(self.built.step.outputs, seeds, strict=True):
-            shape = self._shape(outputs["value"])
-            flat = np.broadcast_to(0.0 if seed is None else seed, shape).reshape(self.count, -1)
-            self.values.given["seed", outputs["value"].array] = flat
-        results = self._run(backward=True, per_trial=per_trial)
+        results = self._run_held(seeds, per_trial) if callable(seeds) else None
+        if results is None:
+            self._give(seeds(self.forward()) if callable(seeds) else seeds)
+            results = self._run(backward=True, per_trial=per_trial)
         found = {
             a.source.subject[0]: x for a, x in results.items() if a.source and a.source.kind == "gradient"
         }
@@ -109,6 +111,35 @@ class Trials:
                         f"The gradient by {self.built.description.trainable[array]} is not finite. {ADVICE}"
                     )
         return self._measurements(results), gradients
+
+    def _give(self, seeds: Seeds) -> None:
+        for outputs, seed in zip(self.built.step.outputs, seeds, strict=True):
+            shape = self._shape(outputs["value"])
+            flat = np.broadcast_to(0.0 if seed is None else seed, shape).reshape(self.count, -1)
+            self.values.given["seed", outputs["value"].array] = flat
+
+    def _run_held(
+        self, score: Callable[[list[Measurement]], Seeds], per_trial: bool
+    ) -> dict[Array, np.ndarray] | None:
+        """With one forward run and not two. None if that cannot be, or if it met with a fault."""
+        if self.client is not None or not is_const(self.built.program.trials):
+            return None
+        arrays = [slot.array for slot in self.built.generated.slots]
+        seeded = {k: array for k, array in enumerate(arrays) if _kind(array) == "seed"}
+
+        def more(found: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+            self._give(score(self._measurements({arrays[k]: x for k, x in found.items()})))
+            return {k: self.values(array) for k, array in seeded.items()}
+
+        self._give([None] * len(self.built.step.outputs))
+        if not (call := self._call(True, per_trial)).can_hold:
+            return None
+        unseeded = [a._replace(data=None) if k in seeded else a for k, a in enumerate(call.arguments)]
+        try:
+            found = self.built.kernel.run_scored(replace(call, arguments=unseeded), self.threads, more)
+        except Halted:
+            return None
+        return {arrays[k]: x for k, x in found.items()}
 
     def along(self, direction: Mapping[Any, np.ndarray]) -> tuple[list[Measurement], list[np.ndarray]]:
         """The values, and their derivatives along a direction that is keyed as `backward`'s gradient is."""
@@ -181,7 +212,8 @@ class Trials:
         budget = plan_memory(
             slots, arguments, self.count, threads, (step_bytes * backward, steps), self.memory
         )
-        return Call(arguments, self.count, backward, budget)
+        held = backward and can_hold(slots, arguments, self.count, step_bytes * steps, budget)
+        return Call(arguments, self.count, backward, budget, can_hold=held)
 
     def _run(self, backward: bool, per_trial: bool = False, checked: bool = True) -> dict[Array, np.ndarray]:
         slots = self.built.generated.slots

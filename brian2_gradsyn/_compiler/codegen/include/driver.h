@@ -16,9 +16,12 @@ struct Argument {
   int64_t stride, size;
 };
 
+// HOLD runs one trial forward and keeps its tape, with which RESUME later runs it backward.
+enum Pass : int64_t { FORWARD, BOTH, HOLD, RESUME };
+
 struct Job {
   int64_t first, last;  // The trials to run.
-  int64_t backward;
+  Pass pass;
   int64_t checked, watch;  // Look for values that are not finite at the end, and after every step.
   int64_t tape_bytes, checkpoint_bytes;
   const int64_t *stop;
@@ -131,7 +134,7 @@ template <class Model> class Runner {
   Arrays arrays{slots, buffers, Model::ARRAYS};
   Shelf shelf;
   Checkpoints checkpoints;
-  int64_t state_bytes = 0;
+  int64_t state_bytes = 0, reached = 0;
 
   Runner() { model.list_arrays(slots); }
 
@@ -139,27 +142,12 @@ template <class Model> class Runner {
   // the tape still holds, and so leaves less for the next round.
   void run_trial(Job &job) {
     arrays.load(BORROWED, job.trial);
-    if (job.backward) arrays.load(ADJOINT, job.trial);
-    checkpoints.configure(state_bytes, job.checkpoint_bytes);
+    if (job.pass != RESUME) checkpoints.configure(state_bytes, job.checkpoint_bytes);
     for (int64_t end = -1; end != 0;) {
-      int64_t step = resume(job), saved = step;
-      shelf.begin(step);
-      for (; end < 0 ? model.running() : step < end; step++) {
-        if (!job.backward) {
-          model.tape.clear();
-        } else if (model.tape.size() > job.tape_bytes / Shelf::PIECES && step > shelf.newest()) {
-          shelf.put(model.tape, step, job.tape_bytes);
-          if (shelf.oldest() > saved) arrays.copy_state(checkpoints.add(saved = step), true);
-        }
-        forward(job, step);
-      }
-      if (end < 0) {
-        model.flush();
-        model.finish();
-        if (job.checked) arrays.check(STATE, model.trials());
-        if (!job.backward) return;
-        model.reverse_finish();
-      }
+      if (end >= 0 || job.pass != RESUME) run_up_to(job, end);
+      if (job.pass == FORWARD || job.pass == HOLD) return;
+      if (end < 0) arrays.load(ADJOINT, job.trial), model.reverse_finish();
+      int64_t step = reached;
       for (end = shelf.oldest(); step > end; backward(job, --step))
         if (step == shelf.newest()) shelf.take(model.tape);
       checkpoints.drop_from(end);
@@ -170,7 +158,27 @@ template <class Model> class Runner {
     arrays.check(ADJOINT, model.trials());
   }
 
-  int64_t resume(const Job &job) {
+  // An `end` below 0 is that of the trial.
+  GS_INLINE void run_up_to(Job &job, int64_t end) {
+    int64_t step = restart(job), saved = step;
+    shelf.begin(step);
+    for (; end < 0 ? model.running() : step < end; step++) {
+      if (job.pass == FORWARD) {
+        model.tape.clear();
+      } else if (model.tape.size() > job.tape_bytes / Shelf::PIECES && step > shelf.newest()) {
+        shelf.put(model.tape, step, job.tape_bytes);
+        if (shelf.oldest() > saved) arrays.copy_state(checkpoints.add(saved = step), true);
+      }
+      forward(job, step);
+    }
+    reached = step;
+    if (end >= 0) return;
+    model.flush();
+    model.finish();
+    if (job.checked) arrays.check(STATE, model.trials());
+  }
+
+  int64_t restart(const Job &job) {
     model.tape.clear();
     if (checkpoints.count) {
       arrays.copy_state(checkpoints.state(checkpoints.count - 1), false);
