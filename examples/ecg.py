@@ -1,8 +1,8 @@
 """Name the part of the heartbeat at each moment of an ECG, with two layers of 36 adaptive neurons.
 
-The data are the QT Database (Laguna, Mark, Goldberger and Moody, 1997), in the spike code and the split of Yin,
-Corradi and Bohte (2021). Give the folder with QTDB_train.mat and QTDB_test.mat, which are in the folder `data`
-of https://github.com/byin-cwi/Efficient-spiking-networks. The neurons are those of Baronig and others (2025).
+The data are the QT Database (Laguna, Mark, Goldberger and Moody, 1997), in the spike code and the split of
+Yin, Corradi and Bohte (2021). Give the folder with QTDB_train.mat and QTDB_test.mat: it is `data` in
+https://github.com/byin-cwi/Efficient-spiking-networks. The neurons are those of Baronig and others (2025).
 """
 
 import argparse
@@ -23,7 +23,7 @@ DT, CHANNELS, HIDDEN, CLASSES = 4 * ms, 4, 36, 6
 #: Brian2 takes a step for each of the three synapses on the way, so an answer comes this many steps after the
 #: last input that it can know of.
 LATENCY = 3
-BATCH, STEPS = 16, 3000
+BATCH, STEPS, DROP = 16, 3000, 0.0
 ADAPTIVE = """dv/dt = (bias - v - u)/tau_v : 1
               du/dt = (a*v - u)/tau_u : 1
               tau_v : second (constant)
@@ -34,23 +34,31 @@ ADAPTIVE = """dv/dt = (bias - v - u)/tau_v : 1
 
 
 def read(path):
-    """Spikes [trial, time, channel] and labels [trial, time]. As in published figures, no label is class 0."""
+    """Spikes [trial, time, channel] and labels [trial, time]. As published, no label counts as class 0."""
     contents = loadmat(path)
     return (contents["x"][:, :-1] > 0).astype(np.uint8), contents["y"][:, :-1].argmax(axis=2)
 
 
 def build(rng):
     source = SpikeGeneratorGroup(CHANNELS, [], [] * ms, dt=DT, name="source")
-    readout = NeuronGroup(CLASSES, "dy/dt = (bias - y)/(12*ms) : 1\nbias : 1", method="exact", dt=DT, name="readout")
+    readout = NeuronGroup(
+        CLASSES, "dy/dt = (bias - y)/(12*ms) : 1\nbias : 1", method="exact", dt=DT, name="readout"
+    )
     network = Network(source, readout, StateMonitor(readout, "y", record=True, name="trace"))
     for name in ("first", "second"):
-        layer = NeuronGroup(HIDDEN, ADAPTIVE, threshold="v > 1", reset="v = 0; u += b", method="rk2", dt=DT, name=name)
+        layer = NeuronGroup(
+            HIDDEN, ADAPTIVE, threshold="v > 1", reset="v = 0; u += b", method="rk2", dt=DT, name=name
+        )
         layer.tau_v, layer.tau_u = rng.uniform(20, 100, HIDDEN) * ms, rng.uniform(240, 1200, HIDDEN) * ms
-        layer.a, layer.b, layer.bias = rng.uniform(0, 60, HIDDEN), rng.uniform(0, 1, HIDDEN), rng.normal(0, 1, HIDDEN)
+        layer.a, layer.b, layer.bias = (
+            rng.uniform(0, 60, HIDDEN),
+            rng.uniform(0, 1, HIDDEN),
+            rng.normal(0, 1, HIDDEN),
+        )
         network.add(layer)
     for pre, post, size in [
-        ("source", "first", 0.5), ("first", "first", 0.05), ("first", "second", 0.2), ("second", "second", 0.05),
-        ("second", "readout", 0.2),
+        ("source", "first", 0.5), ("first", "first", 0.05), ("first", "second", 0.2),
+        ("second", "second", 0.05), ("second", "readout", 0.2),
     ]:  # fmt: skip
         code = "y += w" if post == "readout" else "v += w"
         synapses = Synapses(network[pre], network[post], "w : 1", on_pre=code, dt=DT, name=f"{pre}_to_{post}")
@@ -62,12 +70,20 @@ def build(rng):
 
 def fit(spikes, labels, seed, steps=STEPS, **settings):
     network = build(np.random.default_rng(seed))
-    layers, loss = [network["first"], network["second"]], CrossEntropyLoss(network["readout"], "y", readout="each_step")
-    trainable = [obj.w for obj in network.sorted_objects if isinstance(obj, Synapses)] + [network["readout"].bias]
+    layers, loss = (
+        [network["first"], network["second"]],
+        CrossEntropyLoss(network["readout"], "y", readout="each_step"),
+    )
+    trainable = [obj.w for obj in network.sorted_objects if isinstance(obj, Synapses)] + [
+        network["readout"].bias
+    ]
     trainable += [getattr(layer, name) for layer in layers for name in ("tau_v", "tau_u", "a", "b", "bias")]
     model = DifferentiableNetwork(network, trainable, dtype=np.float32)
     late = np.pad(labels, [(0, 0), (LATENCY, 0)], constant_values=-1)
-    duration, batches = late.shape[1] * DT, Batches({network["source"]: spikes, loss: late}, BATCH, seed=seed)
+    duration, batches = (
+        late.shape[1] * DT,
+        Batches({network["source"]: spikes, loss: late}, BATCH, seed=seed, drop=DROP),
+    )
     print(initialize(model, duration, batches[0], rates=(5 * Hz, 20 * Hz)))
     # Within these bounds, a neuron's own oscillation is damped, and slow enough for the time step.
     bounds = {layer.a: (0, 120) for layer in layers} | {layer.tau_v: (16 * ms, None) for layer in layers}
@@ -106,7 +122,9 @@ def main():
     parser.add_argument("--quick", action="store_true", help="a few steps only")
     arguments = parser.parse_args()
     prefs.codegen.target = "numpy"
-    model, history = fit(*read(arguments.data / "QTDB_train.mat"), arguments.seed, 150 if arguments.quick else STEPS)
+    model, history = fit(
+        *read(arguments.data / "QTDB_train.mat"), arguments.seed, 150 if arguments.quick else STEPS
+    )
     spikes, labels = read(arguments.data / "QTDB_test.mat")
     print("Wrote", write_script(model, arguments.out, name="ecg_network", duration=labels.shape[1] * DT))
     found = classify_in_brian2(model.network, spikes)

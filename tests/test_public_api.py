@@ -8,12 +8,12 @@ from pathlib import Path
 import pytest
 
 pytestmark = pytest.mark.extras
-MODULES = "losses training check data optimize torch jax export plots paper results"
+MODULES = "losses training check data optimize torch jax export plots paper results fitting"
 
 
 #: Users get these from the package and never make them, so their constructors are free to change.
 RETURNED = {"Loss", "History", "GradientCheck", "ParameterCheck", "PaperNetwork", "ImportedNetwork"}
-RETURNED |= {"Equations", "Gradient", "Parameter", "Record", "Result", "Initialization"}
+RETURNED |= {"Equations", "Gradient", "Parameter", "Record", "Result", "Initialization", "Fit"}
 
 
 def signature(function):

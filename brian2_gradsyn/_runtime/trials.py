@@ -92,7 +92,7 @@ class Trials:
     ) -> tuple[list[Measurement], dict[Any, np.ndarray]]:
         """The gradient of Σ seed·value over all probes and trials, by each variable, table and constant.
 
-        It is flat, or [trial, size] for an input and with ``per_trial``. The seeds may follow from the values.
+        It is flat, or [trial, size] for an input and with ``per_trial``. Seeds may follow from the values.
         """
         results = self._run_held(seeds, per_trial) if callable(seeds) else None
         if results is None:

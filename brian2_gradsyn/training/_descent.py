@@ -27,6 +27,8 @@ from ._state import State
 _DELAY_SHARE = 0.05
 #: Steps between two looks at how the derivative grows.
 _REVIEW_EVERY = 20
+#: The number of steps that say what size of gradient is usual.
+_RECENT = 20
 
 
 @dataclass(eq=False)
@@ -122,6 +124,8 @@ class Descent:
         ]
         with np.errstate(all="ignore"):
             gradient = self.objective.combine(outcome, space, scales, first_loss)
+            if self.objective.is_surrogate and self.objective.clip is not None:
+                gradient *= _outlier_weight(gradient, history._records.gradient_norm, self.objective.clip)
             direction, point = self.optimizer.descend(state.point, gradient)
             values = space.move(
                 point.values, direction * space.spread(sizes) * state.rollback.damping, scales
@@ -177,3 +181,12 @@ class Descent:
             return find_scale(functools.partial(losses, base))
         finally:
             space.write(values)
+
+
+def _outlier_weight(gradient: np.ndarray, norms: Sequence[float], clip: float) -> float:
+    """A batch of one trial has no median of its own, and one huge gradient would stall Adam for long."""
+    recent = [norm for norm in norms[-_RECENT:] if norm > 0]
+    if len(recent) < _RECENT // 4:
+        return 1.0
+    limit = clip * float(np.quantile(recent, 0.75))
+    return limit / max(limit, float(np.sqrt(np.square(gradient).sum())))

@@ -103,7 +103,8 @@ def train(
         A factor on the width of every active zone: the one to narrow towards, or a function as above.
     clip_trials : float or None
         **Changes the gradient.** A trial's gradient is cut to this multiple of the batch's median norm, with
-        more room for a trial whose loss is above the median.
+        more room for a trial whose loss is above the median. A batch's surrogate is also cut to this multiple
+        of the upper quartile of the last 20.
     adjoint_cap : dict, optional
         **Changes the gradient.** For a state variable, the largest derivative of a trial's loss by it.
     feedback : dict, optional

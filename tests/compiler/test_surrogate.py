@@ -60,7 +60,7 @@ def by_hand(weights, arriving, gate):
             if spiked or ((not falls or risen > 0) if due else (falls and risen > 0.05)):
                 top, d_top = (before, d_before) if falls and not spiked else (u, du)
                 span = np.clip((u - before) * since, 0.1, 1) if spiked else 1
-                born = (gate(min(top, 0)) * d_top - gate(low) * d_low) / (1 + gate(min(top, 0))) / span
+                born = (gate(-abs(top)) * d_top - gate(low) * d_low) / (1 + gate(-abs(top))) / span
                 sent[step] += 0.2 * (1 + n) * spiked
                 d_sent[step] += 0.2 * (1 + n) * born
                 u, du, since = (-1.0, zero, 0) if spiked else (u, du + born * (-1 - u), since)

@@ -14,6 +14,8 @@ which a spike that is partly born takes from its own cause.
 
 from __future__ import annotations
 
+import math
+
 from ..analysis.crossings import crossing_fraction
 from ..analysis.delivery_plan import DeliveryPlan
 from ..analysis.loops import excitable_variables
@@ -52,6 +54,8 @@ DEFAULT_SHARE = 0.1
 _LEAST_RISE = 0.05
 #: Every neuron is visited this often in a trial, or one that only creeps upwards would never be.
 _VISITS = 6
+#: Near the point of no return, a change by this share of the way is worth a spike at most.
+_KNEE = 0.15
 #: The distance at the last test and at the one before; its least value since the last visit, and the steps
 #: since then; the same two since the last spike.
 _STATE = "last", "before", "low", "since_low", "lowest", "since_lowest"
@@ -67,6 +71,9 @@ class Rises:
         self.reach = scalar(f"{log.name}_width", "float", Source("width", (op.event,)))[0] / DEFAULT_SHARE
         arrays = (Array(f"{log.name}_{name}", "float", op.group.size)[IDX] for name in _STATE)
         self.last, self.before, self.low, self.since_low, self.lowest, self.since_lowest = arrays
+        #: How much the flow has magnified δu: by the test before the last, by the last, and by the next.
+        gains = (self.last.data.like(f"{log.name}_gain_{name}")[IDX] for name in ("before", "last", "next"))
+        self.was_magnified, self.magnified, self.magnifying = gains
         free = op.refractoriness.not_refractory if op.refractoriness else TRUE
         self.spiked = op.condition & free
         self.may_spike = substitute(op.condition, {crossing.test: node(crossing.wanted)}) & free
@@ -86,8 +93,8 @@ class Rises:
         period = maximum(apply("floordiv", clock.end - clock.start, _VISITS), 1)
         due = apply("eq", apply("mod", clock.elapsed + 1, period), 0)
         # `due` only chooses numbers, since GCC cannot vectorise a loop that mixes it with comparisons.
-        enough = where(due, 0.0, _LEAST_RISE * self.reach)
-        visited = where(falls, self.last - self.low - enough, cast(due, "float")) > 0
+        if_falling, if_rising = where(due, 0.0, _LEAST_RISE * self.reach), where(due, -math.inf, math.inf)
+        visited = self.last - self.low > where(falls, if_falling, if_rising)
         stores = [assign(self.log.flags[IDX], self.spiked | (self.may_spike & visited))]
         for least, since in ((self.low, self.since_low), (self.lowest, self.since_lowest)):
             lower = (self.last < least) | ~self.may_spike
@@ -95,6 +102,7 @@ class Rises:
                 assign(least, where(lower, self.last, least)),
                 assign(since, where(lower, 1.0, since + 1)),
             ]
+        stores += self._magnify()
         stores += [assign(self.before, self.last), assign(self.last, self.distance)]
         return Block(
             f"{self.log.name}: follow the distance",
@@ -102,6 +110,15 @@ class Rises:
             length(self.op.group.size),
             guard=clock.active,
         )
+
+    def _magnify(self) -> list[Store]:
+        moving = [x for x in self.excitable if x.data in reads(self.distance)]
+        rate, now = total(derivative(self._flow(x), x) for x in moving), maximum(self.magnifying, 1)
+        return [
+            assign(self.was_magnified, self.magnified),
+            assign(self.magnified, now),
+            assign(self.magnifying, now * (1 + rate)),
+        ]
 
     def _visit(self) -> Block:
         op, records, spiked = self.op, self.log.records(self.op), self.spiked
@@ -118,6 +135,8 @@ class Rises:
             assign(self.low, landing),
             assign(self.last, landing),
             assign(self.since_low, where(spiked, 0.0, self.since_low)),
+            assign(self.magnifying, where(spiked, 1.0, self.magnifying)),
+            assign(self.magnified, where(spiked, 1.0, self.magnified)),
             assign(self.lowest, where(spiked, self.reach, self.lowest)),
             *(add_to(x, change) for x, change in changes.items()),
         ]
@@ -132,11 +151,15 @@ class Rises:
         """δq, and the change of the distance that is worth a whole spike."""
         before, last, reach = self.before, self.last, self.reach
         top = where(~self.spiked & (last < before), before, last)
-        at_top, at_low = self._gate(top), self._gate(self.low)
+        # A spike far beyond the threshold is as hard to remove as one far below it is to make.
+        miss = top if self.excitable else -maximum(top, -top)
+        at_top, at_low = self._gate(miss), self._gate(self.low)
         # To come earlier by the time of its rise is worth a spike, and δu/slope is how much earlier it comes.
         if self.excitable:
             # An upswing magnifies δu as it does the slope, so both are taken where the threshold is crossed.
             span = maximum(reach, minimum(last - before, self._slope()) * self._rise_time())
+            # A neuron that lingers where it could still turn back magnifies δu without bound.
+            span = maximum(span, _KNEE * reach * self.was_magnified)
             top += differential(before - last, where(self.spiked & (before < 0), 1 - clip(moment, 0, 1), 0.0))
         else:
             span = where(

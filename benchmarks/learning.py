@@ -1,0 +1,105 @@
+"""What `train` reaches at its defaults, with hard spikes on held-out data. docs/learning.md has the results.
+
+python benchmarks/learning.py manifolds --tools gradsyn jax snntorch
+python benchmarks/learning.py steering
+python benchmarks/learning.py ecg FOLDER
+python benchmarks/learning.py digits FOLDER --only official george
+"""
+
+import argparse
+import os
+import runpy
+import sys
+import tempfile
+from pathlib import Path
+
+from measuring import ONE_THREAD
+
+os.environ.update(ONE_THREAD)
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+
+import brian2 as b2
+import numpy as np
+from tasks import manifold_peers, manifolds, steering
+
+SHARED = Path(__file__).parents[2] / "shared"
+TOOLS = {
+    "gradsyn": lambda *task: manifolds.with_gradsyn(*task, progress=False),
+    "jax": manifold_peers.with_jax,
+    "snntorch": manifold_peers.with_snntorch,
+}
+
+
+def processor_time():
+    """With that of the compiler."""
+    return sum(os.times()[:4])
+
+
+def on_manifolds(arguments):
+    for seed in arguments.seeds:
+        times, labels = manifolds.make_data(seed)
+        known = manifolds.TRAINING
+        for name in arguments.only or manifolds.DESIGNS:
+            for tool in arguments.tools:
+                with tempfile.TemporaryDirectory() as cache:
+                    os.environ["BRIAN2_GRADSYN_CACHE"] = cache
+                    start = processor_time()
+                    classify = TOOLS[tool](manifolds.DESIGNS[name], times[:known], labels[:known], seed)
+                    seconds = processor_time() - start
+                    right = np.mean(classify(times[known:]) == labels[known:])
+                print(f"{name}, seed {seed}, {tool}: {right:.1%} in {seconds:.1f} s", flush=True)
+
+
+def on_steering(arguments):
+    reference = arguments.shared / "reference" / "steer.py"
+    more = runpy.run_path(str(reference))["MODELS"] if reference.exists() else []
+    for build in [*more, *steering.NETWORKS]:
+        for seed in arguments.seeds if build.__name__ in (arguments.only or [build.__name__]) else ():
+            before, after, goal = steering.steer(build, seed)
+            print(
+                f"{build.__name__}, seed {seed}: {before:.1f} to {after:.1f} Hz, goal {goal:.1f}", flush=True
+            )
+
+
+def on_ecg(arguments):
+    import ecg
+
+    spikes, labels = ecg.read(arguments.data / "QTDB_test.mat")
+    for seed in arguments.seeds:
+        model, _ = ecg.fit(*ecg.read(arguments.data / "QTDB_train.mat"), seed)
+        right = np.mean(ecg.classify_in_brian2(model.network, spikes) == labels)
+        print(f"ECG, seed {seed}: {right:.2%}", flush=True)
+
+
+def on_digits(arguments):
+    import spoken_digits
+
+    spikes, digits, speakers, takes = spoken_digits.read(arguments.data)
+    for seed in arguments.seeds:
+        for name in arguments.only or ["official", *np.unique(speakers)]:
+            test = takes < 5 if name == "official" else speakers == name
+            heard, unheard = ([spikes[k] for k in np.flatnonzero(part)] for part in (~test, test))
+            model, _ = spoken_digits.fit(heard, digits[~test], seed)
+            right = np.mean(spoken_digits.classify_in_brian2(model.network, unheard) == digits[test])
+            print(f"Spoken digits, {name}, seed {seed}: {right:.1%}", flush=True)
+
+
+def main():
+    tasks = {"manifolds": on_manifolds, "steering": on_steering, "ecg": on_ecg, "digits": on_digits}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("task", choices=tasks)
+    parser.add_argument("data", type=Path, nargs="?", help="the public files, as for the example")
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--tools", choices=TOOLS, nargs="+", default=list(TOOLS))
+    parser.add_argument("--only", nargs="+", help="some of the networks, or of the test sets")
+    parser.add_argument("--shared", type=Path, default=SHARED, help="a folder with more networks to steer")
+    arguments = parser.parse_args()
+    if arguments.task in ("ecg", "digits") and arguments.data is None:
+        parser.error("this task needs the folder of its data")
+    b2.prefs.codegen.target = "numpy"
+    b2.BrianLogger.suppress_name("unused_brian_object")
+    tasks[arguments.task](arguments)
+
+
+if __name__ == "__main__":
+    main()
