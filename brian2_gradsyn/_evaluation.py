@@ -83,8 +83,9 @@ class Evaluation:
             self.engine.warn(self.trials, self._notes())
             return self._scored.seeds
 
-        known = seeds(self.trials.blank()) if linear else self._scored and self._scored.seeds
-        measured, found = self.trials.backward(seeds if known is None else known, per_trial)
+        if linear:
+            seeds(self.trials.blank())
+        measured, found = self.trials.backward(self._scored.seeds if self._scored else seeds, per_trial)
         total = self._combine(measured) if linear or self._scored is None else self._scored
         gradient = {}
         for parameter in self.engine.parameters:

@@ -52,6 +52,10 @@ class Model:
     def __init__(self, step: Step, gate: Gate, widths: Mapping[read.Event, float]) -> None:
         self.plan, self.gate, self.widths = step.plan, gate, widths
         description = step.plan.description
+        for op in description.of_kind(read.Regular):
+            if hasattr(op.runner, "function"):
+                problem = "its Python code cannot be written as equations"
+                raise read.refusal(op.where, problem, "Write it with run_regularly or summed variables")
         variables = {array: key for key, array in description.arrays.items() if hasattr(key, "owner")}
         variables = {array: v for array, v in variables.items() if array.source and array.kind == "float"}
         self.trainable = [

@@ -29,7 +29,7 @@ def cells(rate="(a - v)/(10*ms)", more="", **options):
 def with_network_operation():
     @b2.network_operation
     def meddle():
-        pass
+        b2.stop()
 
     return [cells(), meddle], []
 
@@ -104,14 +104,15 @@ def test_an_operation_added_later_is_refused_too(no_compiling):
         model.run(1 * ms)
 
 
-def test_a_standalone_device_is_refused():
-    b2.set_device("cpp_standalone", build_on_run=False)
-    try:
-        with pytest.raises(UnsupportedModelError, match="set_device after training"):
-            DifferentiableNetwork(Network(cells()))
-    finally:
-        b2.device.reinit()
-        b2.set_device("runtime")
+def test_equations_do_not_leave_out_a_network_operation():
+    group = cells()
+
+    def halve():
+        group.v *= 0.5
+
+    model = DifferentiableNetwork(Network(group, b2.NetworkOperation(halve)))
+    with pytest.raises(UnsupportedModelError, match="'halve'.*cannot be written"):
+        _ = model.equations
 
 
 @pytest.mark.parametrize(
