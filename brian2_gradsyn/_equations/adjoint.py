@@ -14,6 +14,7 @@ from typing import Any
 
 import sympy as sp
 
+from .._compiler.analysis.flow_switches import located_switches
 from .._compiler.reading import description as read
 from .._compiler.reading.messages import not_too_deep
 from .._compiler.step.build import Step
@@ -24,6 +25,7 @@ from .symbols import Across, After, At, Name, OverTrial, Rate, SumOver, T, names
 
 _P_T = T.playing("adjoint")
 _CHANCES = "The terms by the probabilities of random events are not written out. The gradient has them."
+_SWITCHES = "The jumps at abrupt switches in the equations are not written out. The gradient has them."
 _READING = (
     "The cost is C = integral(l), and dl/dx is the partial derivative of l, through any subexpressions. "
     "Go backwards in time. Jumps read the state from just before them."
@@ -78,6 +80,7 @@ class _Adjoint:
         timed = any(section.kind == "moment" for section in jumps)
         sections += [*([self._energy()] if timed else []), *jumps, self._end(), *self._gradients(jumps)]
         notes = [_READING, *[_MOMENTS] * timed, *[_COSTATES, _EDGE] * bool(self.gates)]
+        notes += [_SWITCHES] * any(located_switches(self.model.plan).values())
         notes += [_CHANCES] * bool(self.model.plan.chances)
         return Equations([s for s in sections if s.equations or s.notes], notes)
 

@@ -79,6 +79,7 @@ def shared_twice():
         ),
         (lambda: ([cells(), Custom(name="custom")], []), "Custom 'custom'.*'run'"),
         (lambda: training(cells("floor(a)/ms"), "a"), "'cells'.*cells.a is read only through"),
+        (lambda: training(cells("int(a > 1)/ms"), "a"), "'cells'.*cells.a is read only through"),
         (lambda: training(cells(more="n : integer"), "n"), "cells.n.*integer"),
         (lambda: training(cells(more="b = 2*a : 1"), "b"), "cells.b.*subexpression"),
         (lambda: ([cells(threshold="v > a" + " + a" * 5000)], []), "cells.*too long.*Split"),
@@ -176,7 +177,7 @@ def test_losses_scale_with_units():
 @pytest.mark.parametrize(
     ("options", "expression", "message"),
     [
-        (dict(rate="(a*int(v < 1) - v)/(10*ms)"), "v", "switches abruptly"),
+        (dict(rate="(a*floor(2 - v) - v)/(10*ms)"), "v", "switches abruptly"),
         (dict(threshold="rand()**2 < v*dt/ms", reset="v = 0"), "v", "probability of a random event"),
     ],
 )

@@ -104,7 +104,12 @@ NETWORKS |= {
 #: The others are warned about.
 DIFFERENTIATED = [
     *(f"reset_{name}" for name in ("flag", "compared_level", "count", "copied_flag")),
-    *(f"{by}_{name}" for by in ("reset", "pathway") for name in ("decay_in_time", "level", "copied_level")),
+    "pathway_compared_level",
+    *(
+        f"{by}_{name}"
+        for by in ("reset", "pathway")
+        for name in ("decay_in_time", "level", "copied_level", "time", "sign")
+    ),
     *("event_by_time", "summed_flag", "synaptic_level", "synaptic_increment"),
 ]
 
@@ -138,6 +143,7 @@ def test_the_other_switches_are_differentiated():
         # The charge flows for the time that is left, and the event comes at 20 ms/drive.
         left = 40 - 20 / DRIVE - 2 * (name == "event_by_time")
         charge = 5 * (1 - np.exp(-left / 5)) if "decay" in name else left
+        charge = {"time": 2, "sign": 4}.get(name.partition("_")[2], charge)  # these two are pulses
         assert gradient[drive][0] / ms == pytest.approx(charge * 20 / DRIVE**2, rel=0.06), name
 
 

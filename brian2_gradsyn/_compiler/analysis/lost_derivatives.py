@@ -11,9 +11,11 @@ from ..reading.messages import refusal
 from .chances import is_kink
 from .crossings import crossings
 from .delivery_plan import DeliveryPlan
+from .flow_switches import located_switches
 from .switches import unmoved_switches
 
 _STAIRS = ("int", "floor", "ceil", "floordiv", "mod")
+_OR_IN_EQUATIONS = " With method='euler', a comparison of the group's own smooth variables needs neither."
 _PLAIN_DRAW = "Write it as rand() < p, outside the equations and apart from any threshold on the state"
 
 
@@ -43,7 +45,8 @@ def _located(op: Operation, plan: DeliveryPlan) -> list[Node]:
     """The comparisons whose time of crossing is differentiated."""
     conditions = [op.condition] if isinstance(op, Threshold) else []
     conditions += [op.refractoriness.rule] if isinstance(op, Update) and op.refractoriness else []
-    return [c.test for condition in conditions for c in crossings(condition, plan.moving)]
+    switches = located_switches(plan).get(op, []) if isinstance(op, Update) else []
+    return [*switches, *(c.test for condition in conditions for c in crossings(condition, plan.moving))]
 
 
 def _breaks(op: Operation, plan: DeliveryPlan) -> Iterator[Node]:
@@ -102,6 +105,8 @@ def _check(op: Operation, plan: DeliveryPlan, varied: set[Array]) -> Iterator[st
             yield (
                 f"{op.where} switches abruptly at a time that depends on what is trained, and the gradient "
                 "leaves out the movement of that time. Write the switch as a steep sigmoid, or as an event."
+                + _OR_IN_EQUATIONS
+                * isinstance(op, Update)
             )
 
 

@@ -17,6 +17,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from ..analysis.flow_switches import located_switches
 from ..analysis.nonlinear_reads import NonlinearReads, Write
 from ..ir.expr import IDX, Array, Node, apply, clip, loads, minimum, substitute, substitute_all, total, where
 from ..ir.program import Block, assign, length
@@ -50,6 +51,7 @@ class _Sides(NamedTuple):
 class JumpBlending:
     def __init__(self, within: WithinStep) -> None:
         self.within, self.plan, self.nonlinear = within, within.plan, NonlinearReads(within.plan)
+        self.switches = located_switches(self.plan)
         self.memories: dict[Event, Memory] = {}
         for op in self.plan.resets:
             assert op.event.source is not None

@@ -38,6 +38,7 @@ from .regular import regular, summed
 from .reset import gated_reset, plain_reset
 from .surrogate import Rises
 from .surrogate_effects import surrogate_pathway, surrogate_update
+from .switching import with_moving_switches
 from .threshold import Zone, gated_threshold, open_zone, plain_threshold
 from .timing import set_timing
 from .within_step import WithinStep
@@ -117,7 +118,9 @@ class _Builder:
         blending = self.blending
         match op:
             case Update() if self.shape is not None:
-                return [surrogate_update(op)]
+                return [
+                    with_moving_switches(surrogate_update(op), op, blending.switches.get(op, []), self.plan)
+                ]
             case Update():
                 return [gated_update(op, blending) if self.gate else brian2_update(op)]
             case Threshold(event=event) if event in self.zones:

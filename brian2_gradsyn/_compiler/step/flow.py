@@ -7,6 +7,7 @@ from ..ir.program import Block, Store, assign, length
 from ..reading.description import Changes, Update
 from .blending import JumpBlending
 from .refractoriness import brian2_release, release
+from .switching import corrections
 
 
 def brian2_update(op: Update) -> Block:
@@ -26,6 +27,10 @@ def flow(op: Update, blending: JumpBlending, free: bool) -> Changes:
     own = {array[IDX] for array in op.group.arrays.values()}
     given = {op.refractoriness.not_refractory: node(free)} if op.refractoriness else {}
     values = substitute_all([op.changes.get(x, x) for x in variables], given)
+    more = corrections(
+        op, dict(zip(variables, values, strict=True)), blending.switches.get(op, []), within.plan
+    )
+    values = [value + more[x] if x in more else value for x, value in zip(variables, values, strict=True)]
     values = blending.blend(op, values, own, like=list(op.rates.values()))
     return {
         x: new + within.inflow[x.data][IDX]

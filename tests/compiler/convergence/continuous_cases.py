@@ -509,6 +509,40 @@ def squared_sum(common):
     return [group, reader, sums], IntegralLoss(reader, "(z + held**2)/ms"), exact
 
 
+@case(I=1.5, level=0.55, boost=0.8, w=0.7)
+def switch_in_equation(common):
+    """The second switch lies at the threshold, so the reset keeps it from ever turning."""
+    group = neurons(common, "dv/dt = (I - v + boost*int(v > level) + 3*int(v > 1))/(10*ms) : 1")
+    objects, loss = readout(common, group)
+
+    def exact(p, width):
+        events = [
+            (lambda x: -1 if x.on else x.v - p.level, lambda x: {"on": 1}),
+            (lambda x: x.v - 1, lambda x: {"v": 0, "on": 0, "y": x.y + p.w}),
+        ]
+        flow = lambda x: {"v": (p.I - x.v + p.boost * x.on) / 10}  # noqa: E731
+        return cost({"v": 0, "on": 0}, flow, events, lambda x: p.w * sent(x.v - 1, width))
+
+    return [group, *objects], loss, exact
+
+
+@case(I=1.5, level=0.8, end=27.3)
+def sliding_along_a_switch(common):
+    """The drive is off above a level, which holds the voltage there until the drive ends."""
+    equations = "dv/dt = (I*int(v < level)*int(t < end*ms) - v)/(10*ms) : 1"
+    group = NeuronGroup(1, equations, method="exponential_euler", **common)
+
+    def exact(p, width):
+        events = [
+            (lambda x: x.v - p.level if x.phase == 0 else -1, lambda x: {"phase": 1}),
+            (lambda x: x.t - p.end if x.phase == 1 else -1, lambda x: {"phase": 2}),
+        ]
+        flow = lambda x: {"v": [p.I - x.v, 0, -x.v][round(x.phase)] / 10, "cost": x.v}  # noqa: E731
+        return solve({"v": 0, "phase": 0, "cost": 0}, flow, events, DURATION).cost
+
+    return [group], IntegralLoss(group, "v/ms"), exact
+
+
 CHAIN = Case(chain_of_jumps, {"I": 1.9, "J": 0.6, "kick": 0.56, "w": 0.7}, 0.2)
 
 

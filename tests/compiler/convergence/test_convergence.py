@@ -8,10 +8,10 @@ import warnings
 
 import numpy as np
 import pytest
-from brian2 import ms
+from brian2 import Network, NeuronGroup, ms
 from continuous_cases import CASES, CHAIN, DURATION, STEPS, Comparison
 
-from brian2_gradsyn import check_gradient
+from brian2_gradsyn import DifferentiableNetwork, check_gradient
 from brian2_gradsyn._compiler import pipeline
 from brian2_gradsyn.errors import GradientWarning
 
@@ -62,6 +62,28 @@ def test_a_closed_form():
 def test_jumps_that_are_blended_jointly_agree_with_finite_differences():
     comparison = Comparison(CASES["product_of_jumps"])
     assert check_gradient(comparison.model, comparison.loss, DURATION * ms).passed
+
+
+@pytest.mark.parametrize("name", ["switch_in_equation", "sliding_along_a_switch"])
+def test_a_switch_agrees_with_finite_differences(name):
+    comparison = Comparison(CASES[name])
+    comparison.clock.dt = 0.11 * ms
+    assert check_gradient(comparison.model, comparison.loss, DURATION * ms).passed
+
+
+def test_the_surrogate_moves_a_switch_too():
+    comparison = Comparison(CASES["sliding_along_a_switch"])
+    comparison.clock.dt = 0.011 * ms
+    found = comparison.model.gradient(comparison.loss, DURATION * ms, direction="surrogate")[1]
+    found = [float(found[name]) * value for name, value in comparison.values.items()]
+    # Brian2's own step chatters about the level, so the slope by the drive's end is right only on average.
+    np.testing.assert_allclose(found[:2], comparison.true(0)[:2], rtol=0.05)
+
+
+def test_a_method_with_stages_warns_of_a_switch():
+    group = NeuronGroup(1, "dv/dt = (I*int(v < 1) - v)/(10*ms) : 1", method="rk4")
+    model = DifferentiableNetwork(Network(group), ["I"], namespace={"I": 2.0})
+    assert "method='euler'" in model._engine.step.warnings[0]
 
 
 def errors_and_warnings(comparison, width):
