@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from brian2 import Quantity
+from brian2 import Quantity, get_dimensions
 
 from . import _growth
 from ._evaluation import Evaluation
-from ._parameters.parameter import Parameter
+from ._parameters.parameter import Gradient, Parameter
 from ._parameters.preserving import preserved
 from ._parameters.scales import delay_step, try_scale
 from ._runtime.engine import Options
@@ -169,16 +169,26 @@ def check_gradient(
 
     with preserved(parameters):
         moved = [_move_off_the_grid(parameter) for parameter in parameters]
-        _, gradient = model.gradient(loss, duration, inputs, seed=seed)
+        gradient = exact = model.gradient(loss, duration, inputs, seed=seed)[1]
+        of_draw = Evaluation(
+            model._engine, loss, "reverse", duration, inputs, seed, Options(fixed_draws=True)
+        )
+        if of_draw.trials.built.step.plan.chances:
+            gradient = Gradient(of_draw.gradient().gradient, get_dimensions(1))
         rng, value, checks = np.random.default_rng(seed), evaluate(), []
         for parameter, notes in zip(parameters, moved, strict=True):
+            whole, checked = np.asarray(exact[parameter]), np.asarray(gradient[parameter])
+            if not np.allclose(whole, checked, rtol=tolerance, atol=0):
+                notes.append(
+                    "its part through the probabilities of random events is not checked: use wide=True"
+                )
             lines = [
                 _Line(parameter, direction, np.asarray(gradient[parameter]), evaluate, value)
                 for direction in _directions(parameter, evaluate, directions, rng)
             ]
             checks.append(_compare(parameter.name, lines, precision, tolerance, notes))
     if wide:
-        slopes = _wide_slopes(model, (loss, duration, inputs, seed), gradient)
+        slopes = _wide_slopes(model, (loss, duration, inputs, seed), exact)
         checks = [replace(check, wide=each) for check, each in zip(checks, slopes, strict=True)]
     return GradientCheck(tuple(checks), tolerance)
 

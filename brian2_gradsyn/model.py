@@ -44,7 +44,8 @@ class DifferentiableNetwork:
         Floating-point variables such as ``synapses.w``, and names of external constants as strings.
     active_zone : Quantity or dict, optional
         The zone's width Δ in the units of the threshold, or ``{group: width}``. It may be 0. By default it
-        is a tenth of the way from reset to threshold.
+        is a tenth of the way from reset to threshold, and 0 for a group in a loop or a chain of voltage
+        jumps, whose gradient would otherwise not converge.
     gate : str, optional
         The gate's shape, as an expression in ``x``, which runs from 0 at the zone's lower edge to 1 at the
         threshold. It is normalised for you. The default is the paper's box.
@@ -115,7 +116,7 @@ class DifferentiableNetwork:
 
     @property
     def active_zone(self) -> Any:
-        """As in the constructor. Changing it builds nothing anew."""
+        """As in the constructor. Only a change to 0 can build anew."""
         return self._engine.active_zone
 
     @active_zone.setter

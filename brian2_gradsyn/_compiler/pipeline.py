@@ -17,6 +17,7 @@ from .passes.bundle import bundle, has_small_groups
 from .passes.fuse import fuse
 from .passes.hoist import hoist
 from .passes.prune import prune
+from .passes.strip import without_differentials
 from .reading.description import Description
 from .reading.messages import not_too_deep
 from .reading.network import read_network
@@ -38,6 +39,8 @@ class Variant(NamedTuple):
     #: The shape of a surrogate, which takes the place of the gate.
     shape: Node | None = None
     truncated: bool = False
+    #: Whether readers must feel a trace jump where a zone has no width.
+    sharp: bool = False
 
 
 @not_too_deep("The network")
@@ -54,7 +57,7 @@ def derive_step(
     as_brian2 = variant.mode == "brian2"
     description = read_network(network, names, {} if as_brian2 else trainable, probes, wirings)
     hard = as_brian2 or variant.shape is not None
-    return build_step(description, None if hard else gate, variant.shape, variant.truncated)
+    return build_step(description, None if hard else gate, variant.shape, variant.truncated, variant.sharp)
 
 
 @not_too_deep("The network")
@@ -69,6 +72,8 @@ def compile_step(step: Step, variant: Variant, single: bool) -> tuple[Program, G
         program = reverse(program, trainable, _alterations(description, variant))
     elif variant.mode == "tangent":
         program = tangent(program, trainable)
+    if variant.mode != "reverse":
+        program = program.mapped(lambda block: block.rewritten(without_differentials))
     return program, generate(program, single, exact=as_brian2)
 
 

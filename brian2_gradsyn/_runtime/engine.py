@@ -13,7 +13,7 @@ import numpy as np
 from brian2 import Network
 from brian2.core.variables import VariableView
 
-from .._compiler.analysis.convergence import lasting_errors
+from .._compiler.analysis.convergence import lasting_errors, needs_sharp_step
 from .._compiler.analysis.runaway import runaways
 from .._compiler.ir.expr import Node
 from .._compiler.ir.program import SETTINGS
@@ -33,7 +33,7 @@ from .built import Built
 from .checks import check_values, read_batch, seed_sequence
 from .trials import Trials
 from .values import Values
-from .zones import DEFAULT_SHARE, default_width, given_widths
+from .zones import DEFAULT_SHARE, default_width, given_widths, steered_widths
 
 _MOST_KERNELS = 12
 _GATED = Variant("gated")
@@ -67,6 +67,8 @@ class Options:
     loop_gain: float = 1.0
     #: The time after which the derivative is cut.
     horizon: float = np.inf
+    #: Whether to leave out the terms by the probabilities of draws, which differences of one seed cannot see.
+    fixed_draws: bool = False
     client: Any = None
     #: How many trials each of the loss's own inputs has, by the name that messages use.
     trial_counts: Mapping[str, int] = field(default_factory=dict)
@@ -91,6 +93,8 @@ class Engine:
         self.active_zone: Any = None
         #: By the group's id and the event. Each is fixed when first used, so that training does not move it.
         self.default_widths: dict[tuple[Any, str], float] = {}
+        #: Whether defaults may be 0 where a zone would not converge. An older checkpoint's may not.
+        self.steers = True
         self._constants = {p.name: p for p in parameters if isinstance(p, ConstantParameter)}
         self._kernels: OrderedDict[Any, Built] = OrderedDict()
         self._wirings: dict[Any, Wiring] = {}
@@ -121,30 +125,36 @@ class Engine:
     ) -> Trials:
         """Check a call, and find or generate its kernel."""
         options, names, seed = options or Options(), self._names(probes), seed_sequence(seed)
-        built = self._built(probes, names, options.variant(mode), options.inputs)
+        variant = options.variant(mode)
+        built = self._built(probes, names, variant, options.inputs)
+        widths = self._widths_of_call(built.step, names, options)
+        if needs_sharp_step(built.step.blending.nonlinear, widths.__getitem__):
+            built = self._built(probes, names, variant._replace(sharp=True), options.inputs)
+            widths = self._widths_of_call(built.step, names, options)
         trained = self.parameters if mode in ("reverse", "tangent") else None
         batch = read_batch(
             self.network, built.description, names, duration, inputs, options.trial_counts, trained
         )
-        if options.shape is None:
-            widths = {e: width * options.zone_scale for e, width in self.widths(built.step, names).items()}
-        else:
-            widths = {
-                e: self.default_width(e, built.step, names) or DEFAULT_SHARE for e in built.step.plan.zones
-            }
         values, arrays = self._values(names, batch, seed, widths), built.description.arrays
         for kind, pairs in (("cap", options.caps), ("feedback", options.feedback)):
             used = [(view, given) for view, given in pairs if view.variable in arrays]
             values.given |= {(kind, arrays[view.variable]): np.ravel(given) for view, given in used}
-        for name, value in (("loop_gain", options.loop_gain), ("horizon", options.horizon)):
-            values.given[name, SETTINGS] = np.array([value])
+        for name in ("loop_gain", "horizon", "fixed_draws"):
+            values.given[name, SETTINGS] = np.array([getattr(options, name)], float)
         check_values(built.step, values, self.dtype)
         return Trials(built, values, self.dtype, self.threads, self.memory, options.client)
 
     def widths(self, step: Step, names: Names | None = None) -> dict[Event, float]:
         """The width of each gated event's zone."""
         given = given_widths(self.active_zone, step.plan)
-        return {e: given[e] if e in given else self.default_width(e, step, names) for e in step.plan.zones}
+        widths = {e: given[e] if e in given else self.default_width(e, step, names) for e in step.plan.zones}
+        values = self._values(names or self._names(()), Batch(), np.random.SeedSequence(0), widths)
+        return steered_widths(step, values, widths.keys() - given.keys() if self.steers else ())
+
+    def _widths_of_call(self, step: Step, names: Names, options: Options) -> dict[Event, float]:
+        if options.shape is None:
+            return {e: width * options.zone_scale for e, width in self.widths(step, names).items()}
+        return {e: self.default_width(e, step, names) or DEFAULT_SHARE for e in step.plan.zones}
 
     def default_width(self, event: Event, step: Step, names: Names | None = None) -> float:
         if (key := (event.group.brian.id, event.name)) not in self.default_widths:

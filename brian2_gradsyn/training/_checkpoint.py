@@ -4,7 +4,8 @@ Version 2 has these entries beside the parameters' values. A vector holds all pa
 
 - In the manifest: ``optimizer``, ``seed`` (a string of digits), ``step``, ``first_loss``, ``guard``
   (``smooth``, ``level``, ``damping``), ``updates`` for each point, ``loss_units``, ``validation_units``, and
-  ``widths``: the default width of each gated event in schedule order, or null; ``direction``, ``loop_gain``
+  ``widths``: the default width of each gated event in schedule order, or null; ``steered``: whether some
+  of those give way to 0, which is false if it is missing; ``direction``, ``loop_gain``
   and ``horizon``, in seconds or null.
 - Vectors ``start`` and ``best``, and ``<point>/values``, ``/mean`` and ``/square`` for the points ``point``,
   ``safe`` and ``recent``.
@@ -50,6 +51,7 @@ def save(path: Path, engine: Engine, optimizer: str, state: State, history: Hist
         "loop_gain": state.damping.loop_gain,
         "horizon": state.damping.horizon if state.damping.horizon < np.inf else None,
         "widths": [engine.default_widths.get(key) for key in _zones(engine)],
+        "steered": engine.steers,
     }
     arrays = {"start": state.start, "best": state.best, "least_scales": state.least_scales}
     arrays |= {f"{name}/{part}": getattr(point, part) for name, point in points.items() for part in _VECTORS}
@@ -80,6 +82,7 @@ def load(path: Path, engine: Engine, optimizer: str, seed: int | None) -> tuple[
     engine.default_widths |= {
         key: width for key, width in zip(zones, widths, strict=True) if width is not None
     }
+    engine.steers = bool(contents.manifest.get("steered", False))
     return state, history
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._compiler.analysis.rough_estimates import thresholds_after_draws
 from .._evaluation import Outcome
 from .._growth import Damping, find_damping, has_exploded, is_rough
 from .._parameters.parameter import Parameter
@@ -42,6 +43,8 @@ def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
         return Choice("exact", "there are settings for it")
     if scored == {"counts"}:
         return Choice("surrogate", "the loss needs spikes to appear and vanish")
+    if thresholds_after_draws(engine.step.plan):
+        return Choice("surrogate", "random events whose probability is trained drive a threshold")
     evaluation = objective.following("exact").evaluation(task)
     try:
         exact = evaluation.gradient()

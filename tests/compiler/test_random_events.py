@@ -10,7 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracles import assert_same_as_forward_mode
 
-from brian2_gradsyn import DifferentiableNetwork, GradientWarning, IntegralLoss, UnsupportedModelError, train
+from brian2_gradsyn import (
+    DifferentiableNetwork,
+    GradientWarning,
+    IntegralLoss,
+    UnsupportedModelError,
+    check_gradient,
+    train,
+)
 from brian2_gradsyn.losses import CrossEntropyLoss, RateLoss
 
 pytestmark = pytest.mark.filterwarnings("error::brian2_gradsyn.errors.GradientWarning")
@@ -167,6 +174,27 @@ def test_train_reaches_a_rate_through_poisson_rates():
     train(model, RateLoss(cells, 40 * Hz, population=True), 200 * ms, steps=100, seed=0, progress=False)
     model.network.run(200 * ms)
     assert float(spikes.num_spikes / SIZE / (200 * ms)) == pytest.approx(40, rel=0.08)
+
+
+def test_train_steers_a_mean_voltage_through_a_threshold():
+    cells, source = leaky(), PoissonGroup(SIZE, 200 * Hz)
+    model = model_of(paired(source, cells, "g += 0.125"), [source.rates])
+    train(
+        model,
+        IntegralLoss(cells, "(v - 0.3)**2", window=(100 * ms, 200 * ms)),
+        200 * ms,
+        steps=150,
+        seed=0,
+        progress=False,
+    )
+    model.network.run(200 * ms)
+    assert cells.v[:].mean() == pytest.approx(0.3, rel=0.15)
+
+
+def test_check_gradient_holds_the_draw_to_differences_and_says_what_it_leaves():
+    objects, _ = escape_noise()
+    (found,) = check_gradient(model_of(objects), IntegralLoss(objects[1], "v"), 10 * ms).parameters
+    assert found.passed and "probabilities" in found.notes[0]
 
 
 def escaping(threshold="rand() < gain*dt/ms", **options):

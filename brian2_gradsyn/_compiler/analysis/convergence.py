@@ -23,12 +23,6 @@ def lasting_errors(nonlinear: NonlinearReads, width: Callable[[Event], float]) -
             f"{reader}, which is worked out from its own past and a variable that jumps at a spike. "
             f"This {_ERROR}. Read it through one more filter."
         )
-    if needs_sharp_step(nonlinear, width):
-        event, (reader, *_) = next(item for item in nonlinear.graded.items() if width(item[0]) == 0)
-        yield (
-            f"{reader}, which jumps at each spike of {label(event.group.brian)}. With an active zone of "
-            f"width 0 this {_ERROR}. Use a zone that takes a few steps to cross."
-        )
     for event, cause in crossed_at_once(nonlinear, width).items():
         yield f"{cause}. This {_ERROR}. Give {label(event.group.brian)} an active zone of width 0."
 

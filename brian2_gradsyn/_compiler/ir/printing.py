@@ -19,8 +19,6 @@ INFIX = {
     "ne": "!=",
     "and": "and",
     "or": "or",
-    # Its value is 0, in the code that is not differentiated in reverse.
-    "differential": "* 0 *",
 }
 
 
@@ -29,7 +27,7 @@ def _text(x: Node, args: list[str]) -> str:
         return str(x.data)
     if x.op == "load":
         return f"{x.data.name}[{args[0]}]"
-    if x.op in INFIX and x.op != "differential":
+    if x.op in INFIX:
         return f"({args[0]} {INFIX[x.op]} {args[1]})"
     return f"{x.data.name if x.op == 'call' else x.op}({', '.join(args)})"
 

@@ -3,7 +3,6 @@
 Their order is Brian2's, so the continuous model is taken to be hard spikes on a very fine grid.
 """
 
-import functools
 import warnings
 
 import numpy as np
@@ -12,7 +11,6 @@ from brian2 import Network, NeuronGroup, Synapses, defaultclock, ms
 from oracles import assert_same_as_differences
 
 from brian2_gradsyn import DifferentiableNetwork, IntegralLoss
-from brian2_gradsyn._compiler import pipeline
 from brian2_gradsyn.errors import GradientWarning
 
 DURATION = 7 * ms
@@ -32,11 +30,6 @@ CASES = {
     "a squared sum of an increment": KICKS | {"on_pre": "a += w", "summed": "a_pre", "loss": "total**2"},
     "a sum times its term": KICKS | {"on_pre": "g += w*(1 - g)", "summed": "g_post", "flow": "9*total*g"},
 }
-
-
-@pytest.fixture(autouse=True)
-def sharp_steps(monkeypatch):
-    monkeypatch.setattr(pipeline, "build_step", functools.partial(pipeline.build_step, sharp=True))
 
 
 def pair(on_pre, to, v, loss="v", flow="0", rate="0", threshold="v > 1", reset="v = 0.1", summed=""):

@@ -3,7 +3,6 @@
 The continuous gradients are central differences of SciPy solutions with located events.
 """
 
-import functools
 import warnings
 
 import numpy as np
@@ -12,7 +11,6 @@ from brian2 import Network, NeuronGroup, ms
 from continuous_cases import CASES, CHAIN, DURATION, STEPS, Comparison
 
 from brian2_gradsyn import DifferentiableNetwork, check_gradient
-from brian2_gradsyn._compiler import pipeline
 from brian2_gradsyn.errors import GradientWarning
 
 DTS = DURATION / np.array(STEPS)
@@ -20,11 +18,6 @@ DTS = DURATION / np.array(STEPS)
 BOUNDS = dict.fromkeys(CASES, 1.0) | dict.fromkeys(
     ["squared_voltage", "spike_caused_by_jump", "delayed_jump", "fitzhugh_nagumo", "stdp", "conductance"], 6.0
 )
-
-
-@pytest.fixture(autouse=True)
-def sharp_steps(monkeypatch):
-    monkeypatch.setattr(pipeline, "build_step", functools.partial(pipeline.build_step, sharp=True))
 
 
 @pytest.mark.filterwarnings("error::brian2_gradsyn.errors.GradientWarning")

@@ -79,6 +79,7 @@ def test_a_loop_through_two_groups_is_found_when_its_weights_have_grown():
     back.connect(i=[3, 2], j=[1, 1])
     forth.w, back.w, back.delay = 0.2, [0.4, 5] * mV, [0, 1] * ms
     model = DifferentiableNetwork(Network(first, second, forth, back), [forth.w])
+    model.active_zone = {first: 1 * mV, second: 0.1}
     loss = IntegralLoss(second, "v")
     assert not runaways(lambda: model.gradient(loss, 1 * ms))[1]
     forth.w = 0.3
