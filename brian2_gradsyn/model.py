@@ -41,7 +41,8 @@ class DifferentiableNetwork:
     network : Network, optional
         By default, the objects that Brian2's `run` would collect here.
     trainable : sequence
-        Floating-point variables such as ``synapses.w``, and names of external constants as strings.
+        Floating-point variables such as ``synapses.w``, names of external constants as strings, and
+        ``(poisson_input, "rate")`` or ``(poisson_input, "weight")``.
     active_zone : Quantity or dict, optional
         The zone's width Δ in the units of the threshold, or ``{group: width}``. It may be 0. By default it
         is a tenth of the way from reset to threshold, and 0 for a group in a loop or a chain of voltage

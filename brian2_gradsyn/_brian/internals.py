@@ -142,6 +142,22 @@ def binomial_parameters(function: Any) -> dict[str, float]:
     return dict(sorted(inspect.getclosurevars(sampler).nonlocals.items()))
 
 
+def poisson_input_sampler(poisson_input: Any) -> Any:
+    """Its BinomialFunction."""
+    (sampler,) = poisson_input.variables.values()
+    return sampler
+
+
+def set_poisson_input(poisson_input: Any, name: str, value: Any) -> None:
+    """Change the "rate" or the "weight". The sampler stays the same object, since kernels read from it."""
+    sampler = poisson_input_sampler(poisson_input)
+    setattr(poisson_input, f"_{name}", value)
+    if name == "rate":
+        sampler.__init__(poisson_input.N, float(value) * poisson_input_dt(poisson_input), name=sampler.name)
+    else:
+        poisson_input.abstract_code = f"{poisson_input.target_var} += {sampler.name}()*{value!r}"
+
+
 def poisson_input_dt(poisson_input: Any) -> float:
     return float(poisson_input._stored_dt)
 

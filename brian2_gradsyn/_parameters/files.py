@@ -22,7 +22,7 @@ from .._brian.internals import connections
 from .parameter import Parameter
 from .storage import read_arrays, replacing, sealed
 
-_AUTOMATIC_NUMBER = re.compile(r"(^(?:neurongroup|synapses|poissongroup)|_subgroup)_\d+(?=[._])")
+_AUTOMATIC_NUMBER = re.compile(r"(^(?:neurongroup|synapses|poissongroup|poissoninput)|_subgroup)_\d+(?=[._])")
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from brian2 import Network, Quantity, get_dimensions
+from brian2 import Network, PoissonInput, Quantity, get_dimensions
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
 from .._compiler.reading.checks import check_device
 from .._compiler.reading.description import Description, did_you_mean, label, refusal, view_name
+from .._compiler.reading.poisson_input import input_name
 from .._compiler.reading.scope import Names, Scope
 
 
@@ -148,15 +149,54 @@ class ConstantParameter(Parameter):
             home[self.name] = value
 
 
+class InputParameter(Parameter):
+    """The rate or the weight of a PoissonInput. Like a constant, it goes by its name."""
+
+    def __init__(self, owner: PoissonInput, part: str) -> None:
+        if part not in ("rate", "weight"):
+            raise ValueError(f"Of {label(owner)}, 'rate' and 'weight' can be trained, but not {part!r}.")
+        self.owner, self.part = owner, part
+        self.key = self.name = self.subject = input_name(owner, part)
+        if isinstance(getattr(owner, part), str):
+            raise refusal(self.name, "it is an expression", "Train the constants or variables that it reads")
+        if np.dtype(owner.group.variables[owner.target_var].dtype).kind != "f":
+            raise refusal(
+                self.name, f"'{owner.target_var}' is no float, so it has no gradient", "Make it one"
+            )
+
+    @property
+    def dim(self) -> Any:
+        return get_dimensions(getattr(self.owner, self.part))
+
+    def get(self) -> np.ndarray:
+        return np.array(float(getattr(self.owner, self.part)))
+
+    def _write(self, values: np.ndarray) -> None:
+        value = float(values) if self.dim.is_dimensionless else Quantity(float(values), dim=self.dim)
+        internals.set_poisson_input(self.owner, self.part, value)
+
+
+def _is_of_input(key: Any) -> bool:
+    return isinstance(key, tuple) and len(key) == 2 and isinstance(key[0], PoissonInput)
+
+
 def make_parameters(trainable: Any, scope: Scope) -> tuple[Parameter, ...]:
     parameters: list[Parameter] = []
-    for entry in [trainable] if isinstance(trainable, str | VariableView | np.ndarray) else trainable:
-        if not isinstance(entry, str | VariableView):
+    single = isinstance(trainable, str | VariableView | np.ndarray) or _is_of_input(trainable)
+    for entry in [trainable] if single else trainable:
+        if not (isinstance(entry, str | VariableView) or _is_of_input(entry)):
             raise TypeError(
                 f"An entry of trainable is of type {type(entry).__name__}. Give a variable without an index, "
-                "such as synapses.w, or the name of an external constant as a string."
+                "such as synapses.w, the name of an external constant as a string, "
+                "or a pair such as (poisson_input, 'rate')."
             )
-        parameter = ConstantParameter(entry, scope) if isinstance(entry, str) else VariableParameter(entry)
+        parameter: Parameter
+        if isinstance(entry, tuple):
+            parameter = InputParameter(*entry)
+        else:
+            parameter = (
+                ConstantParameter(entry, scope) if isinstance(entry, str) else VariableParameter(entry)
+            )
         for other in parameters:
             if _overlap(parameter, other):
                 raise ValueError(
@@ -181,7 +221,9 @@ def attach(parameters: Sequence[Parameter], network: Network, description: Descr
     for parameter in parameters:
         if isinstance(parameter, ConstantParameter):
             parameter.find_readers(description)
-        elif parameter.subject.owner.id not in present:
+        elif (
+            parameter if isinstance(parameter, InputParameter) else parameter.subject
+        ).owner.id not in present:
             raise ValueError(f"{parameter.name} is trainable, but its object is not in the network.")
 
 
@@ -193,6 +235,7 @@ def _overlap(a: Parameter, b: Parameter) -> bool:
 
 def find_parameter(parameters: Sequence[Parameter], key: Any) -> Parameter:
     """Views of variables compare by value, so they cannot be looked up in a dict."""
+    key = input_name(*key) if _is_of_input(key) else key
     for parameter in parameters:
         if key is parameter or (isinstance(key, str) and key == parameter.name):
             return parameter
@@ -218,6 +261,8 @@ def _not_trainable(key: Any, known: list[str]) -> KeyError:
 
 def _place(key: Any) -> Any:
     """Tell entries of ``trainable`` apart without holding on to them. A slice's name does not."""
+    if _is_of_input(key):
+        return input_name(*key)
     if not isinstance(key, VariableView):
         return key.name if isinstance(key, Parameter) else str(key)
     indices = internals.view_indices(key)

@@ -26,7 +26,7 @@ from .._compiler.reading.wiring import Wiring
 from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate
 from .._inputs.batch import Batch
-from .._parameters.parameter import ConstantParameter, Parameter, attach
+from .._parameters.parameter import Parameter, attach
 from .._warnings import warn
 from ..errors import GradientWarning
 from .built import Built
@@ -95,7 +95,7 @@ class Engine:
         self.default_widths: dict[tuple[Any, str], float] = {}
         #: Whether defaults may be 0 where a zone would not converge. An older checkpoint's may not.
         self.steers = True
-        self._constants = {p.name: p for p in parameters if isinstance(p, ConstantParameter)}
+        self._constants = {p.name: p for p in parameters if isinstance(p.key, str)}
         self._kernels: OrderedDict[Any, Built] = OrderedDict()
         self._wirings: dict[Any, Wiring] = {}
         self._capacities: dict[str, int] = {}

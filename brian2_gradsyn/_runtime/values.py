@@ -110,6 +110,9 @@ class Values:
     def _binomial(self, function: Any, name: str) -> float:
         return float(internals.binomial_parameters(function)[name])
 
+    def _input_weight(self, poisson_input: Any) -> float:
+        return float(poisson_input.weight)
+
     def _step_length(self, clock: Any) -> float:
         return clock.dt_
 
@@ -196,6 +199,7 @@ _FINDERS: dict[str, Callable[..., Any]] = {
     "parameter": Values._parameter,
     "refractory": Values._refractory_period,
     "binomial": Values._binomial,
+    "input_weight": Values._input_weight,
     "dt": Values._step_length,
     "start": Values.first_step,
     "end": Values._end,

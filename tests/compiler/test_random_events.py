@@ -1,5 +1,6 @@
 """Gradients by the probabilities of random events. The judge is the slope of the mean loss."""
 
+import functools
 import warnings
 
 import brian2 as b2
@@ -138,6 +139,42 @@ def test_draws_in_statements():
     found = model_of([cells], list(names), **names).gradient(loss, TRIALS, seed=1)[1]
     true = [slope_of_mean_square(moments, 1.0) for moments in DRAWS.values()]
     np.testing.assert_allclose([float(found[name]) for name in names], true, rtol=0.03)
+
+
+def test_a_poisson_inputs_rate_and_weight_on_both_sides_of_its_normal_approximation():
+    cells = traces()
+    source = b2.PoissonInput(cells, "y", 1000, 1 * Hz, 0.5)
+    model, loss = (
+        model_of([cells, source], [(source, "rate"), (source, "weight")]),
+        IntegralLoss(cells, "y**2"),
+    )
+
+    def moments(rate, weight):
+        return weight * 1000 * rate * DT, weight**2 * 1000 * rate * DT * (1 - rate * DT)
+
+    for rate, weight in ((1, 0.5), (2, -0.1), (80, 0.3)):
+        for parameter, value in zip(model.parameters, (rate, weight), strict=True):
+            parameter.set(value)
+        found = model.gradient(loss, TRIALS, seed=1)[1]
+        by_rate = slope_of_mean_square(functools.partial(moments, weight=weight), rate)
+        assert float(found[source, "rate"]) == pytest.approx(by_rate, rel=0.02)
+        by_weight = slope_of_mean_square(functools.partial(moments, rate), weight)
+        assert float(found[source, "weight"]) == pytest.approx(by_weight, rel=0.02)
+        hard = float(model.loss(loss, TRIALS, seed=1, spikes="brian2"))
+        assert hard == pytest.approx(SIZE * mean_square(*moments(rate, weight)), rel=0.02)
+
+
+def test_train_writes_a_poisson_input_that_stock_brian2_has_already_run():
+    cells = traces("dv/dt = -v/(10*ms) : volt", threshold="v > 10*mV", reset="v = 0*mV")
+    source, spikes = b2.PoissonInput(cells, "v", 100, 10 * Hz, 0.7 * b2.mV), b2.SpikeMonitor(cells)
+    model = model_of([cells, source, spikes], [(source, "rate"), (source, "weight")])
+    b2.seed(0)
+    model.network.run(50 * ms)
+    train(model, RateLoss(cells, 40 * Hz, population=True), 200 * ms, steps=100, seed=0, progress=False)
+    before = spikes.num_spikes
+    model.network.run(200 * ms)
+    assert source.rate > 11 * Hz and source.weight > 0.77 * b2.mV
+    assert (spikes.num_spikes - before) / SIZE / 0.2 == pytest.approx(40, rel=0.08)
 
 
 def release():

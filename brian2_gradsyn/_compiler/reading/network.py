@@ -27,6 +27,7 @@ from .description import (
     Update,
 )
 from .messages import label, not_too_deep, refusal
+from .poisson_input import input_changes, is_approximated
 from .probes import Probe
 from .recordings import place_recordings
 from .scope import Names
@@ -52,6 +53,7 @@ def _outline(obj: Any) -> tuple[Any, ...]:
     strings = [*own.get("events", {}).values(), *own.get("event_codes", {}).values(), own.get("code")]
     # Other runners fill in their abstract code when Brian2 runs them.
     strings += [obj.abstract_code if type(obj) is b2.CodeRunner else None, str(own.get("method_choice"))]
+    strings += [is_approximated(obj)] if isinstance(obj, b2.PoissonInput) else []
     links = [obj.variables.get(name) for name in internals.linked_names(obj)]
     return obj.id, obj.active, obj.when, obj.order, strings, links
 
@@ -235,7 +237,7 @@ class _Reader:
             kind = "the subexpressions" if isinstance(runner, SubexpressionUpdater) else "run_regularly"
             code = self._code(runner, f"{kind} '{' '.join(text.split())}'")
         code.drawing = self.symbols.clock(runner.clock)
-        changes = code.execute(text)
+        changes = input_changes(code, runner) if isinstance(runner, b2.PoissonInput) else code.execute(text)
         code.check_units(text)
         code.check_refractory_flag()
         group = self.symbols.group(code.owner)
