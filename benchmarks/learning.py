@@ -67,20 +67,35 @@ def on_ecg(arguments):
     spikes, labels = ecg.read(arguments.data / "QTDB_test.mat")
     for seed in arguments.seeds:
         model, _ = ecg.fit(*ecg.read(arguments.data / "QTDB_train.mat"), seed)
-        right = np.mean(ecg.classify_in_brian2(model.network, spikes) == labels)
+        duration = (labels.shape[1] + ecg.LATENCY) * ecg.DT
+        readout = model.run(duration, {model.network["source"]: spikes}, spikes="brian2")["trace"].y
+        right = np.mean(readout[:, :, ecg.LATENCY :].argmax(axis=1) == labels)
         print(f"ECG, seed {seed}: {right:.2%}", flush=True)
+
+
+def coded_digits(path):
+    """Digits that are spikes already, with times in ms, in steps of 5 ms."""
+    data, spikes = dict(np.load(path)), []
+    for start, stop, duration in zip(data["offsets"], data["offsets"][1:], data["durations"], strict=False):
+        spikes.append(np.zeros((duration // 5 + 1, 64), np.uint8))
+        spikes[-1][data["times"][start:stop] // 5, data["channels"][start:stop]] = 1
+    return spikes, data["digit"], data["speaker"].astype(str), data["take"]
 
 
 def on_digits(arguments):
     import spoken_digits
 
-    spikes, digits, speakers, takes = spoken_digits.read(arguments.data)
+    coded = arguments.data.suffix == ".npz"
+    spikes, digits, speakers, takes = (coded_digits if coded else spoken_digits.read)(arguments.data)
     for seed in arguments.seeds:
         for name in arguments.only or ["official", *np.unique(speakers)]:
             test = takes < 5 if name == "official" else speakers == name
             heard, unheard = ([spikes[k] for k in np.flatnonzero(part)] for part in (~test, test))
             model, _ = spoken_digits.fit(heard, digits[~test], seed)
-            right = np.mean(spoken_digits.classify_in_brian2(model.network, unheard) == digits[test])
+            result = model.run(
+                spoken_digits.durations(unheard), {model.network["ear"]: unheard}, spikes="brian2"
+            )
+            right = np.mean(np.nanmean(result["trace"].y, axis=2).argmax(axis=1) == digits[test])
             print(f"Spoken digits, {name}, seed {seed}: {right:.1%}", flush=True)
 
 

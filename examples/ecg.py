@@ -23,7 +23,7 @@ DT, CHANNELS, HIDDEN, CLASSES = 4 * ms, 4, 36, 6
 #: Brian2 takes a step for each of the three synapses on the way, so an answer comes this many steps after the
 #: last input that it can know of.
 LATENCY = 3
-BATCH, STEPS, DROP = 16, 3000, 0.0
+BATCH, STEPS = 16, 3000
 ADAPTIVE = """dv/dt = (bias - v - u)/tau_v : 1
               du/dt = (a*v - u)/tau_u : 1
               tau_v : second (constant)
@@ -82,7 +82,7 @@ def fit(spikes, labels, seed, steps=STEPS, **settings):
     late = np.pad(labels, [(0, 0), (LATENCY, 0)], constant_values=-1)
     duration, batches = (
         late.shape[1] * DT,
-        Batches({network["source"]: spikes, loss: late}, BATCH, seed=seed, drop=DROP),
+        Batches({network["source"]: spikes, loss: late}, BATCH, seed=seed),
     )
     print(initialize(model, duration, batches[0], rates=(5 * Hz, 20 * Hz)))
     # Within these bounds, a neuron's own oscillation is damped, and slow enough for the time step.
