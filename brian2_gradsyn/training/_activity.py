@@ -17,6 +17,8 @@ from ._objective import Objective
 
 #: After this many steps with a gradient of zero, or without progress, the user is told why.
 _IDLE_STEPS, _FLAT_STEPS = 10, 100
+#: A surrogate may need this many to wake silent layers, in which the loss stays as it is.
+_WAKING_STEPS = 300
 #: A group is saturated if it is refractory for this share of the time,
 _REFRACTORY_SHARE = 0.8
 #: or fires above this rate in hertz, or in more than this share of the steps.
@@ -28,13 +30,13 @@ _LOST_SHARE = 0.25
 def stuck_parameters(idle: Mapping[Parameter, int], surrogate: bool) -> list[str]:
     """``idle`` counts the steps in a row in which each gradient was zero."""
     # The weights behind a silent layer have none until the surrogate has woken it.
-    patience = _FLAT_STEPS if surrogate and min(idle.values()) == 0 else _IDLE_STEPS
+    patience = _WAKING_STEPS if surrogate and min(idle.values()) == 0 else _IDLE_STEPS
     return [parameter.name for parameter, steps in idle.items() if steps >= patience]
 
 
-def is_flat(losses: Sequence[float], steps: int) -> bool:
+def is_flat(losses: Sequence[float], steps: int, surrogate: bool) -> bool:
     """Whether the loss has fallen by under a tenth. That is judged once in a run of ``steps`` steps."""
-    if len(losses) != min(_FLAT_STEPS, max(steps, 2 * _IDLE_STEPS)):
+    if len(losses) != min(_WAKING_STEPS if surrogate else _FLAT_STEPS, max(steps, 2 * _IDLE_STEPS)):
         return False
     early, late = np.mean(losses[:_IDLE_STEPS]), np.mean(losses[-_IDLE_STEPS:])
     return bool(np.isfinite(early) and late > early - 0.1 * abs(early))
@@ -53,8 +55,11 @@ def diagnose(objective: Objective, task: Task, stuck: Sequence[str]) -> list[str
     return []
 
 
-def verdict(objective: Objective, task: Task, before: Outcome, history: History) -> str | None:
-    """What is wrong with the present values, if anything. ``before`` is the hard loss at the start."""
+def verdict(objective: Objective, task: Task, before: Outcome, history: History, told: bool) -> str | None:
+    """What is wrong with the present values, if anything. ``before`` is the hard loss at the start.
+
+    ``told`` is whether the user already knows that nothing learns.
+    """
     hard = objective.hard_value(task).value
     gated = hard if objective.is_surrogate else objective.value(task).value
     start, end, hoped = (
@@ -66,7 +71,7 @@ def verdict(objective: Objective, task: Task, before: Outcome, history: History)
             "network leans on the graded response of its active zone, or on spike times between grid points. "
             "Use direction='surrogate', a zone_schedule, or a smaller dt."
         )
-    if hard < before.value or hard == before.value == 0:
+    if told or hard < before.value or hard == before.value == 0:
         return None
     if not (causes := _causes(objective.engine, task)):
         other = "exact" if objective.is_surrogate else "surrogate"

@@ -101,7 +101,7 @@ def _history(contents: Contents) -> History:
 
 
 def _state(contents: Contents, validations: int) -> State:
-    manifest = (_VERSION_1 if contents.manifest["version"] == 1 else {}) | contents.manifest
+    manifest = contents.manifest | (_VERSION_1 if contents.manifest["version"] == 1 else {})
     if manifest["direction"] not in ("exact", "surrogate"):
         raise ValueError("its direction is unknown")
     names = [listed["name"] for listed in contents.manifest["parameters"]]

@@ -162,7 +162,9 @@ class Loop:
         if self._looked or self._task is None:
             return
         stuck = stuck_parameters(self.descent.idle, self.descent.objective.is_surrogate)
-        if stuck or is_flat(self.history._records.loss, self.descent.steps):
+        if stuck or is_flat(
+            self.history._records.loss, self.descent.steps, self.descent.objective.is_surrogate
+        ):
             self._looked = True
             try:
                 for message in diagnose(self.descent.objective, self._task, stuck):
@@ -181,14 +183,14 @@ class Loop:
 
     def _judge(self) -> None:
         """Hold the values that are left against those of the start, with hard spikes."""
-        if self._warned or self._task is None or self.state.step < _FEWEST_JUDGED:
+        if self._task is None or self.state.step < _FEWEST_JUDGED:
             return
         objective, end = self.descent.objective, self._space.read()
         try:
             self._space.write(self._space.project(self.state.start))
             before = objective.hard_value(self._task)
             self._space.write(end)
-            message = verdict(objective, self._task, before, self.history)
+            message = verdict(objective, self._task, before, self.history, self._warned)
         except FloatingPointError:  # with Brian2's own rounding, which says nothing about learning
             message = None
         finally:

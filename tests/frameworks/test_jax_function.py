@@ -117,3 +117,10 @@ with (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64():
 def test_large_arrays_reach_the_network_whole_on_one_core():
     """JAX runs a costly computation on another thread, where a plain callback rounds or waits for ever."""
     subprocess.run([sys.executable, "-c", ON_ONE_CORE], check=True, timeout=300)
+
+
+def test_the_surrogate_gives_a_spike_count_a_slope(jax):
+    built = layer()
+    function = function_of(built, built.recording | {"direction": "surrogate"})
+    slope = jax.grad(lambda current: function(function.read(), current, data()[1])[1].sum())(data()[0])
+    assert (slope.sum(axis=1) > 0).all()

@@ -154,3 +154,14 @@ def test_slices_of_one_variable_are_separate_inputs(torch):
     assert start.tolist() == [1, 2, 3] and (last.grad.tolist(), rest.grad.tolist()) == ([[6]], [[2, 4]])
     with pytest.raises(ValueError, match="overlap"):
         NetworkModule(model, 1 * ms, inputs=[cells.v, cells[1:].v], outputs=trace)
+
+
+def test_the_surrogate_gives_hard_spikes_and_the_gradient_of_the_model(torch):
+    built = layer()
+    current, start, *more = map(torch.as_tensor, data())
+    spikes = module_of(built, built.recording, direction="surrogate")(current, start, seed=3)[1]
+    assert set(spikes.unique().tolist()) == {0, 1}
+    module = module_of(built, built.classifying, direction="surrogate", dtype=torch.float64)
+    module(current, start, *more, seed=3).backward()
+    wanted = built.model.gradient(built.loss, DURATION, as_batch(built), seed=3, direction="surrogate")[1]
+    assert module.parameter("tau").grad.item() == pytest.approx(wanted["tau"] * ms)

@@ -12,11 +12,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from brian2 import DimensionMismatchError, mV, second
+from brian2 import DimensionMismatchError, Hz, mV, second
 from numpy.testing import assert_allclose, assert_array_equal
 from training_models import bowl, goals, layers, quiet_train, values, voltages
 
 from brian2_gradsyn import DifferentiableNetwork, TrainingWarning
+from brian2_gradsyn.losses import RateLoss
 
 HERE = Path(__file__).parent
 
@@ -145,6 +146,19 @@ def test_a_version_1_file_still_opens(path):
     assert seen == list(range(26, 41))
     assert list(history.validation_steps) == [0, 10, 20, 30, 40]
     assert_allclose(values(resumed), values(unbroken), rtol=1e-9)
+
+
+def test_a_version_1_run_goes_on_with_the_exact_gradient(path):
+    def run(**settings):
+        task = layers()
+        task.loss = RateLoss(task.hidden, 30 * Hz)
+        return quiet_train(task, steps=8, **settings)
+
+    run(direction="exact", checkpoint=path, callbacks=stop_at(3))
+    # Version 1 knew no other direction, whatever stands under this key.
+    rewrite(path, {"version": 1, "direction": None})
+    assert_same(run(checkpoint=path), run(direction="exact"))
+    assert run().direction == "surrogate"
 
 
 def rewrite(path, manifest=None, **changes):
