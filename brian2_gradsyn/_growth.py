@@ -16,10 +16,13 @@ from ._parameters.scales import delay_step
 #: on average are the mark of a loop that amplifies.
 _MOST_AMPLIFICATION = 4.0
 _LEAST_GAIN = 1 / 64
-#: A gradient is suspect if, by its word, changing the parameters by this share changes the whole loss.
-_SUSPECT = 1e-3
-#: It has exploded if a change by the first share does less than the second share of what it predicts.
-_WIDE, _KEPT = 0.02, 0.01
+#: The change of the parameters against which a gradient is held.
+_WIDE = 0.02
+#: A gradient has exploded if it predicts this many times what that change does. A surrogate through spikes
+#: that equations shape is given less room, since each of them can magnify it on a coarse grid.
+_EXCESS, _EXCESS_BY_FLOW = 100.0, 5.0
+#: It is looked into only if, over the excess, the slope by a relative change is this many times the loss.
+_SUSPECT = 4.0
 _MOST_HALVINGS = 10
 #: Changes that move late spikes by some steps, and leave a true slope much as it is.
 _NEAR, _MOST_SCATTER = (-3.1e-3, -1.3e-3, 0.0, 1.7e-3, 2.9e-3), 0.25
@@ -76,8 +79,9 @@ def find_damping(evaluation: Evaluation, last: Damping) -> tuple[Outcome, Dampin
         damping, outcome = halved, calmer
     # What still grows does so in the equations themselves, where only a horizon can reach it.
     duration = float(evaluation.trials.values.batch.durations.max())
+    excess = _EXCESS_BY_FLOW if evaluation.trials.built.unresolved else _EXCESS
     for _ in range(_MOST_HALVINGS):
-        if outcome and not has_exploded(evaluation, outcome):
+        if outcome and not has_exploded(evaluation, outcome, excess):
             break
         damping = damping._replace(horizon=min(damping.horizon, duration) / 2)
         outcome = _try(evaluation, damping)
@@ -129,16 +133,16 @@ def _slope(outcome: Outcome, changes: Mapping[Any, np.ndarray]) -> float:
     )
 
 
-def has_exploded(evaluation: Evaluation, outcome: Outcome) -> bool:
-    """This runs the trials again only if the gradient is suspect."""
+def has_exploded(evaluation: Evaluation, outcome: Outcome, excess: float = _EXCESS) -> bool:
+    """This runs the trials again only if the slope is large beside the loss itself."""
     slope = _slope(outcome, uphill := _uphill(evaluation, outcome))
-    if _SUSPECT * slope <= np.abs(outcome.values).mean():
+    if slope <= _SUSPECT * excess * np.abs(outcome.values).mean():
         return False
     try:
         ends = [evaluation.moved(uphill, share).loss().value for share in (_WIDE, -_WIDE)]
     except FloatingPointError:
         return False
-    return 0 < max(abs(end - outcome.value) for end in ends) < _KEPT * _WIDE * slope
+    return 0 < max(abs(end - outcome.value) for end in ends) < _WIDE * slope / excess
 
 
 def is_rough(evaluation: Evaluation, outcome: Outcome) -> bool:
