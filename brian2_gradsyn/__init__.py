@@ -2,6 +2,7 @@
 
 from . import results as results
 from ._compiler.reading.functions import with_derivative
+from ._inputs.protocol import Protocol
 from ._version import __version__
 from .check import check_gradient
 from .directions import Direction
@@ -17,6 +18,7 @@ __all__ = [
     "Direction",
     "GradientWarning",
     "IntegralLoss",
+    "Protocol",
     "TrainingWarning",
     "UnsupportedModelError",
     "__version__",

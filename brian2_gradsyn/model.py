@@ -19,6 +19,7 @@ from ._compiler.reading.scope import Scope
 from ._compiler.step.gate import make_gate
 from ._equations import Equations, adjoint_equations, gated_equations
 from ._evaluation import Evaluation, split_inputs
+from ._inputs.protocol import Protocol
 from ._inputs.units import in_si_units
 from ._parameters.parameter import Gradient, Parameter, find_parameter, make_parameters, with_units
 from ._runtime.engine import Engine, Options
@@ -154,7 +155,7 @@ class DifferentiableNetwork:
 
     def run(
         self,
-        duration: b2.Quantity,
+        duration: b2.Quantity | Protocol,
         inputs: Mapping[Any, Any] | None = None,
         *,
         seed: int | None = None,
@@ -164,8 +165,8 @@ class DifferentiableNetwork:
 
         Parameters
         ----------
-        duration : Quantity
-            One time, or one for each trial.
+        duration : Quantity or Protocol
+            One time, one for each trial, or several runs with changes between them.
         inputs : dict, optional
             Values for each trial, on the first axis. A key is a TimedArray, a variable, or a
             SpikeGeneratorGroup, which takes one ``(indices, times)`` for each trial. No inputs means
@@ -188,7 +189,7 @@ class DifferentiableNetwork:
     def loss(
         self,
         loss: Loss,
-        duration: b2.Quantity,
+        duration: b2.Quantity | Protocol,
         inputs: Mapping[Any, Any] | None = None,
         *,
         seed: int | None = None,
@@ -209,7 +210,7 @@ class DifferentiableNetwork:
     def gradient(
         self,
         loss: Loss,
-        duration: b2.Quantity,
+        duration: b2.Quantity | Protocol,
         inputs: Mapping[Any, Any] | None = None,
         *,
         seed: int | None = None,
@@ -243,7 +244,7 @@ class DifferentiableNetwork:
     def derivative(
         self,
         loss: Loss,
-        duration: b2.Quantity,
+        duration: b2.Quantity | Protocol,
         inputs: Mapping[Any, Any] | None = None,
         *,
         direction: Mapping[Any, Any],

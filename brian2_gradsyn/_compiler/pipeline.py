@@ -17,11 +17,13 @@ from .passes.bundle import bundle, has_small_groups
 from .passes.fuse import fuse
 from .passes.hoist import hoist
 from .passes.prune import prune
+from .passes.spare import spare_settings
 from .passes.strip import without_differentials
 from .reading.description import Description
 from .reading.messages import not_too_deep
 from .reading.network import read_network
 from .reading.probes import Probe
+from .reading.protocol import Change, add_changes, changed_constants, switched_on
 from .reading.scope import Names
 from .reading.wiring import Wiring
 from .step.build import Step, build_step
@@ -41,6 +43,8 @@ class Variant(NamedTuple):
     truncated: bool = False
     #: Whether readers must feel a trace jump where a zone has no width.
     sharp: bool = False
+    #: What a protocol changes between its runs.
+    changes: tuple[Change, ...] = ()
 
 
 @not_too_deep("The network")
@@ -55,7 +59,13 @@ def derive_step(
 ) -> Step:
     """Stages 1 and 2, which refuse what cannot be differentiated: read the network, and write its step."""
     as_brian2 = variant.mode == "brian2"
-    description = read_network(network, names, {} if as_brian2 else trainable, probes, wirings)
+    trainable, changes = {} if as_brian2 else trainable, variant.changes
+    with switched_on(changes):
+        description = read_network(
+            network, names, {**changed_constants(changes), **trainable}, probes, wirings
+        )
+    if changes:
+        add_changes(description, network, changes, trainable)
     hard = as_brian2 or variant.shape is not None
     return build_step(description, None if hard else gate, variant.shape, variant.truncated, variant.sharp)
 
@@ -65,7 +75,7 @@ def compile_step(step: Step, variant: Variant, single: bool) -> tuple[Program, G
     """Stages 3 to 5: make the step quick, differentiate it, and print it as C++."""
     description, as_brian2 = step.plan.description, variant.mode == "brian2"
     trainable = list(description.trainable)
-    program = hoist(fuse(prune(step.program)), regroup=not as_brian2)
+    program = hoist(fuse(prune(spare_settings(step.program, description))), regroup=not as_brian2)
     if not as_brian2 and has_small_groups(program):
         program = bundle(program, trainable, width=8 if single else 4)  # one vector of 32 bytes
     if variant.mode == "reverse":

@@ -34,6 +34,9 @@ class Batch:
     #: How messages name each key of the three above.
     names: dict[Any, str] = field(default_factory=dict)
     starts: neo.Starts = field(default_factory=neo.Starts)
+    #: Of a protocol: the time until each run starts, and the values of its changes by their position.
+    run_starts: list[np.ndarray] = field(default_factory=list)
+    new_values: dict[int, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

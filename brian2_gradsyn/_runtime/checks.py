@@ -21,6 +21,7 @@ from .._compiler.step.build import Step
 from .._compiler.step.refractoriness import clamped_after_spike
 from .._compiler.step.within_step import WithinStep
 from .._inputs.batch import Batch, make_batch
+from .._inputs.protocol import Protocol, new_values, run_starts
 from .._parameters.parameter import Parameter
 from .misses import warn_of_misses
 from .values import Values
@@ -47,9 +48,12 @@ def read_batch(
     if inputs is not None and not isinstance(inputs, Mapping):
         raise TypeError(f"inputs must be a dictionary, not {type(inputs).__name__}.")
     name_of = functools.partial(table_name, network, description, names)
+    total = duration.duration if isinstance(duration, Protocol) else duration
     batch = make_batch(
-        duration, inputs, trial_counts, lambda table: name_of(table) or table.name, float(network.t_)
+        total, inputs, trial_counts, lambda table: name_of(table) or table.name, float(network.t_)
     )
+    if isinstance(duration, Protocol):
+        batch.run_starts, batch.new_values = run_starts(duration), new_values(duration, network, names)
     check_groups(batch, description)
     if trained is not None:
         check_for_loss(batch, trained, name_of)

@@ -26,6 +26,7 @@ from .._compiler.reading.wiring import Wiring
 from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate
 from .._inputs.batch import Batch
+from .._inputs.protocol import outline
 from .._parameters.parameter import Parameter, attach
 from .._warnings import warn
 from ..errors import GradientWarning
@@ -125,7 +126,7 @@ class Engine:
     ) -> Trials:
         """Check a call, and find or generate its kernel."""
         options, names, seed = options or Options(), self._names(probes), seed_sequence(seed)
-        variant = options.variant(mode)
+        variant = options.variant(mode)._replace(changes=outline(duration))
         built = self._built(probes, names, variant, options.inputs)
         widths = self._widths_of_call(built.step, names, options)
         if needs_sharp_step(built.step.blending.nonlinear, widths.__getitem__):

@@ -13,7 +13,7 @@ from brian2.core.clocks import check_dt
 from .._brian import internals
 from .._compiler.ir.evaluate import evaluate
 from .._compiler.ir.expr import IDX, PACKET, Array, Node, reads
-from .._compiler.reading.description import Event, Group
+from .._compiler.reading.description import Event, Group, refusal
 from .._compiler.reading.scope import External, Names
 from .._compiler.reading.wiring import Wiring
 from .._inputs.batch import Batch
@@ -117,7 +117,22 @@ class Values:
         return clock.dt_
 
     def _end(self, clock: Any) -> Any:
-        durations = self.batch.durations
+        return self._step_after(self.batch.durations, clock)
+
+    def _run_start(self, clock: Any, run: int) -> Any:
+        starts = self.batch.run_starts  # none where the zones' widths are worked out
+        return self._step_after(np.atleast_1d(starts[run] if starts else 0.0), clock)
+
+    def _change(self, position: int) -> np.ndarray:
+        return self.batch.new_values[position]
+
+    def _changed_constant(self, *readers: External) -> float:
+        if len(found := {self._constant(external) for external in readers}) > 1:
+            problem = "a protocol changes it, but it has different values in different namespaces"
+            raise refusal(f"'{readers[0].name}'", problem, "Give each constant a name of its own")
+        return found.pop()
+
+    def _step_after(self, durations: np.ndarray, clock: Any) -> Any:
         if durations.max() / clock.dt_ >= 2**31:
             raise ValueError(
                 f"A trial can have at most 2**31 steps, but this one has {durations.max() / clock.dt_:.3g}."
@@ -203,6 +218,9 @@ _FINDERS: dict[str, Callable[..., Any]] = {
     "dt": Values._step_length,
     "start": Values.first_step,
     "end": Values._end,
+    "run_start": Values._run_start,
+    "change": Values._change,
+    "changed_constant": Values._changed_constant,
     "table": Values._table,
     "table_rows": Values._table_rows,
     "table_rate": Values._table_rate,

@@ -1,0 +1,182 @@
+"""Trials of several runs: against stock Brian2, finite differences and training."""
+
+import brian2 as b2
+import numpy as np
+import pytest
+from brian2 import Hz, ms, mV
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from oracles import assert_close, assert_same_as_differences, assert_same_as_forward_mode
+
+from brian2_gradsyn import (
+    DifferentiableNetwork,
+    Direction,
+    IntegralLoss,
+    Protocol,
+    UnsupportedModelError,
+    train,
+)
+
+
+class Circuit:
+    def __init__(self):
+        self.names = {"tau": 10 * ms, "E_L": 2 * mV, "gain": 1, "strength": 21 * mV}
+        equations = """dv/dt = (gain*drive + g - v)/tau : volt (unless refractory)
+                       dg/dt = -g/(4*ms) : volt
+                       drive : volt (constant)"""
+        self.cells = cells = b2.NeuronGroup(
+            4, equations, threshold="v > 10*mV", reset="v = 0*mV", refractory=2 * ms, method="euler"
+        )
+        self.near = b2.Synapses(cells, cells, "w : volt", on_pre="g += w")
+        self.far = b2.Synapses(cells, cells, "w : volt", on_pre="g += w")
+        for synapses in (self.near, self.far):
+            synapses.connect("i != j")
+            synapses.w = "(1 + 0.3*i - 0.2*j)*mV"
+        self.far.delay = "(1 + i + 0.5*j)*ms"
+        self.kick = cells.run_regularly("g += 0.4*mV", dt=0.7 * ms)
+        self.kick.active = False
+        self.trace, self.spikes = b2.StateMonitor(cells, ["v", "g"], True), b2.SpikeMonitor(cells)
+        self.net = b2.Network(cells, self.near, self.far, self.trace, self.spikes)
+        trainable = [self.near.w, self.far.w, "tau", "E_L", "strength"]
+        self.model = DifferentiableNetwork(self.net, trainable, namespace=self.names, threads=1)
+        self.loss = IntegralLoss(cells, "(v/mV)**2 + g/mV")
+        self.net.store()
+
+    def protocol(self, times=(3, 14.3, 9, 12), gain=1.25):
+        protocol = Protocol().set(self.cells, v="E_L + i*mV").run(times[0] * ms)
+        protocol.set(self.cells, drive="strength*(1 + 0.13*i)").switch(self.kick, True).run(times[1] * ms)
+        protocol.set(gain=gain, tau="0.8*tau").switch(self.near, False).set(self.cells, v="0.5*v + E_L")
+        protocol.set(self.cells[1:3], g=[1, 2] * mV).set(self.far, w="1.5*w").run(times[2] * ms)
+        return protocol.switch(self.near, True).switch(self.far, False).run(times[3] * ms)
+
+    def by_hand(self, times=(3, 14.3, 9, 12)):
+        cells, names = self.cells, dict(self.names)
+        cells.v = (2 + np.arange(4)) * mV
+        self.net.run(times[0] * ms, namespace=names)
+        cells.drive, self.kick.active = 21 * mV * (1 + 0.13 * np.arange(4)), True
+        self.net.run(times[1] * ms, namespace=names)
+        names |= {"gain": 1.25, "tau": 8 * ms}
+        self.near.active = False
+        cells.v = "0.5*v + 2*mV"
+        cells.g[1:3] = [1, 2] * mV
+        self.far.w = "1.5*w"
+        self.net.run(times[2] * ms, namespace=names)
+        self.near.active, self.far.active = True, False
+        self.net.run(times[3] * ms, namespace=names)
+
+    def assert_recorded(self, result):
+        for name in ("v_", "g_"):
+            assert_close(getattr(result[self.trace], name)[0], getattr(self.trace, name), name)
+        np.testing.assert_allclose(result[self.spikes].t_, self.spikes.t_)
+
+    def restore(self):
+        self.net.restore()
+        self.kick.active, self.near.active, self.far.active = False, True, True
+
+
+@pytest.fixture(scope="module")
+def shared():
+    return Circuit()
+
+
+@pytest.fixture
+def c(shared):
+    yield shared
+    shared.restore()
+
+
+def test_a_protocol_is_stock_brian2s_runs(c):
+    result = c.model.run(c.protocol(), spikes="brian2")
+    assert not c.kick.active and c.near.active and c.net.t == 0 * ms and not c.cells.drive_[:].any()
+    c.by_hand()
+    assert c.spikes.num_spikes > 12
+    c.assert_recorded(result)
+
+
+@settings(max_examples=4, derandomize=True, deadline=None)
+@given(st.lists(st.integers(0, 300), min_size=4, max_size=4), st.floats(0.5, 2))
+def test_play_agrees_at_any_times(shared, twentieths, gain):
+    protocol = shared.protocol(np.add(twentieths, [0, 100, 0, 1]) / 20, gain)
+    try:
+        result = shared.model.run(protocol, spikes="brian2")
+        protocol.play(shared.net, shared.names)
+        shared.assert_recorded(result)
+        assert shared.names["tau"] == 10 * ms
+    finally:
+        shared.restore()
+
+
+def test_each_trial_may_have_its_own_times(c):
+    both = c.model.run(c.protocol((3, [14.3, 6], 9, [12, 20.3])), spikes="brian2")[c.trace].v_
+    for trial, times in enumerate([(3, 14.3, 9, 12), (3, 6, 9, 20.3)]):
+        assert_close(both[trial], c.model.run(c.protocol(times), spikes="brian2")[c.trace].v_[0], "v")
+
+
+def test_the_gradient_passes_through_all_runs(c):
+    gradient = assert_same_as_differences(c.model, c.loss, c.protocol())
+    assert_same_as_forward_mode(c.model, c.loss, c.protocol(), gradient)
+
+
+def test_the_surrogate_has_the_slope_of_hard_spikes_even_with_a_horizon(c):
+    protocol, loss, ends = c.protocol((3, 40, 30, 40)), IntegralLoss(c.cells, "g/mV"), []
+    for strength in (23, 19, 21):
+        c.names["strength"] = strength * mV
+        ends.append(float(c.model.loss(loss, protocol, spikes="brian2")))
+    for direction in ("surrogate", Direction("surrogate", horizon=25 * ms)):
+        value, gradient = c.model.gradient(loss, protocol, direction=direction)
+        assert float(value) == pytest.approx(ends[2])
+        assert 0.5 < float(gradient["strength"] * 4 * mV) / (ends[0] - ends[1]) < 2
+
+
+def test_a_starting_value_follows_a_parameter_in_a_bundle():
+    names = {"E_L": -70 * mV}
+    cell = b2.NeuronGroup(1, "dv/dt = -v/tau : volt\ntau : second", method="exact")
+    model = DifferentiableNetwork(b2.Network(cell), ["E_L"], namespace=names, threads=1)
+    taus, protocol = np.array([5, 10, 20]), Protocol().set(cell, v="E_L").run(10 * ms)
+    _, gradient = model.gradient(IntegralLoss(cell, "v"), protocol, {cell.tau: taus * ms})
+    sums = 0.1 * np.exp(-0.1 * np.arange(100) / taus[:, None]).sum(1)
+    assert float(gradient["E_L"] / ms) == pytest.approx(sums.mean())
+
+
+def test_training_reaches_a_count_in_stock_brian2():
+    from brian2_gradsyn.losses import RateLoss
+
+    names = {"strength": 1.3}
+    equations = "dv/dt = (drive - v)/(10*ms) : 1\ndrive : 1"
+    cells = b2.NeuronGroup(4, equations, threshold="v > 1", reset="v = 0", method="exact")
+    spikes = b2.SpikeMonitor(cells)
+    model = DifferentiableNetwork(b2.Network(cells, spikes), ["strength"], namespace=names, threads=1)
+    protocol = Protocol().run(50 * ms).set(cells, drive="strength").run(100 * ms)
+    protocol.set(cells, drive=0).run(50 * ms)
+    train(model, RateLoss(cells, 60 * Hz), protocol, steps=100)
+    protocol.play(model.network, model.namespace)
+    assert list(spikes.count) == [12] * 4 and 50 * ms < spikes.t[0] and spikes.t[-1] < 150 * ms
+
+
+@pytest.mark.parametrize(
+    "change, error, words",
+    [
+        (lambda c, p: p.switch(c.cells, False), UnsupportedModelError, "repeats the last spikes"),
+        (lambda c, p: p.switch(c.trace, False), UnsupportedModelError, "whole trial"),
+        (lambda c, p: p.switch(c.far, False).run(ms).switch(c.far, True), UnsupportedModelError, "delays"),
+        (lambda c, p: p.set(c.far, delay=ms), UnsupportedModelError, "delays"),
+        (lambda c, p: p.set(gain="rand()"), UnsupportedModelError, "rand"),
+        (lambda c, p: p.set(c.cells, vv=mV), KeyError, "no variable 'vv'"),
+        (lambda c, p: p.set(drive=mV), KeyError, "is a variable"),
+        (lambda c, p: p.set(gian=2), KeyError, "no namespace"),
+        (lambda c, p: p.set(tau=mV), b2.DimensionMismatchError, "'tau'"),
+        (lambda c, p: p.set(tau="E_L"), b2.DimensionMismatchError, "'tau'"),
+        (lambda c, p: p.set(c.cells, v="tau"), b2.DimensionMismatchError, "'v'"),
+        (lambda c, p: p.set(c.cells, v=[1, 2] * mV), ValueError, "shape"),
+        (lambda c, p: p.set(b2.NeuronGroup(1, "x : 1"), x=1), ValueError, "not in the network"),
+    ],
+)
+def test_what_cannot_be_done_is_named(c, change, error, words):
+    with pytest.raises(error, match=words):
+        c.model.run(change(c, Protocol().run(ms)).run(ms))
+    assert c.far.active and not c.kick.active
+
+
+def test_a_protocol_ends_with_a_run(c):
+    with pytest.raises(ValueError, match="after the last run"):
+        c.model.run(Protocol().run(ms).set(gain=2))
