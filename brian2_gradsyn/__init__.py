@@ -1,4 +1,4 @@
-"""Train the Brian2 model that you already have, by exact gradients."""
+"""Train the Brian2 model that you already have, by gradients."""
 
 from . import results as results
 from ._compiler.reading.functions import with_derivative

@@ -39,6 +39,8 @@ class _Sampling:
 
 
 class _TraceTerm(Term):
+    scores = "times"
+
     def __init__(self, weighting: Weighting, expression: str, target: Any, dt: float | None) -> None:
         self.weighting, self.target, self.dt, self.takes_data = weighting, target, dt, target is None
         self.name = f"TraceLoss({weighting.group.name}, {expression!r})"

@@ -22,6 +22,8 @@ from ._weighting import ROUNDING, Weighting, check_weight
 class _VanRossumTerm(Term):
     """Arrays are [trial, time, neuron]."""
 
+    scores = "times"
+
     def __init__(self, weighting: Weighting, target: Any, tau: float, event: str) -> None:
         self.weighting, self.tau, self.event, self.takes_data = weighting, tau, event, target is None
         self.name, self.size = f"VanRossumLoss({weighting.group.name})", len(weighting.group)
