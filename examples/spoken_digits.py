@@ -1,4 +1,4 @@
-"""Recognise spoken digits with a recurrent network of adaptive integrate-and-fire neurons.
+"""Recognise spoken digits with two layers of adaptive integrate-and-fire neurons.
 
 Give the folder `recordings` of the Free Spoken Digit Dataset, by Jakobovski and its contributors:
 https://github.com/Jakobovski/free-spoken-digit-dataset. A bank of filters turns each sound into spikes.

@@ -8,15 +8,18 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from scipy.io import savemat, wavfile
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
-    def run(name):
+    def run(name, *arguments):
         out = tmp_path / "new"
-        monkeypatch.setattr(sys, "argv", [name, "--quick", "--seed", "1", "--out", str(out)])
+        monkeypatch.setattr(
+            sys, "argv", [name, *map(str, arguments), "--quick", "--seed", "1", "--out", str(out)]
+        )
         runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
         plt.close("all")
         assert (out / f"{name}.png").stat().st_size > 0
@@ -50,3 +53,27 @@ def test_delays_succeed_where_weights_fail(run):
     weights, delays = map(float, re.findall(r"([\d.]+)%", printed))
     assert weights < 60 and delays > 85
     assert np.ptp(exported["synapses"].delay_[:]) > 0.01
+
+
+def test_the_ecg_example_learns_from_files_in_the_public_form(run, tmp_path):
+    """The class is the channel that has fired most of late."""
+    rng = np.random.default_rng(0)
+    for name, count in (("train", 64), ("test", 4)):
+        labels = np.repeat(rng.integers(4, size=(count, 4)), 30, axis=1)[:, :-1]
+        spikes = np.eye(4)[labels] * (rng.random((*labels.shape, 4)) < 0.6)
+        savemat(tmp_path / f"QTDB_{name}.mat", {"x": spikes, "y": np.eye(6)[labels]})
+    printed, exported = run("ecg", tmp_path)
+    assert float(printed.split()[-1]) > 75  # chance is 25%
+    assert len(exported["first"]) + len(exported["second"]) == 72
+
+
+def test_the_spoken_digits_example_learns_from_sound_files(run, tmp_path):
+    """Each digit is a tone, which the unheard speaker sings a little higher."""
+    time = np.arange(1200) / 8000
+    for speaker, pitch in (("low", 1.0), ("high", 1.03)):
+        for digit, frequency in enumerate((250, 900, 2600)):
+            for take in range(2):
+                sound = 9000 * np.sin(2 * np.pi * pitch * frequency * time + take)
+                wavfile.write(tmp_path / f"{digit}_{speaker}_{take}.wav", 8000, sound.astype(np.int16))
+    printed, _ = run("spoken_digits", tmp_path, "--speaker", "high")
+    assert float(printed.split()[-1]) == 100
