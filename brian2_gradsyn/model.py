@@ -20,8 +20,10 @@ from ._compiler.step.gate import make_gate
 from ._equations import Equations, adjoint_equations, gated_equations
 from ._evaluation import Evaluation, split_inputs
 from ._inputs.protocol import Protocol
+from ._inputs.state import State
 from ._inputs.units import in_si_units
 from ._parameters.parameter import Gradient, Parameter, find_parameter, make_parameters, with_units
+from ._runtime.ending import state_after
 from ._runtime.engine import Engine, Options
 from ._runtime.results import Result, make_result, monitor_probes
 from ._runtime.zones import given_widths
@@ -170,7 +172,7 @@ class DifferentiableNetwork:
         inputs : dict, optional
             Values for each trial, on the first axis. A key is a TimedArray, a variable, or a
             SpikeGeneratorGroup, which takes one ``(indices, times)`` for each trial. No inputs means
-            one trial.
+            one trial. The network itself takes what `state_after` returns.
         seed : int, optional
             Fixes the noise. By default each call draws anew.
         spikes : "gated" or "brian2"
@@ -185,6 +187,20 @@ class DifferentiableNetwork:
         probes = monitor_probes(self.network)
         trials = self._engine.prepare(probes, _checked(spikes), duration, split_inputs(inputs)[0], seed)
         return make_result(probes, trials.record())
+
+    def state_after(
+        self,
+        duration: b2.Quantity | Protocol,
+        inputs: Mapping[Any, Any] | None = None,
+        *,
+        seed: int | None = None,
+    ) -> State:
+        """Run trials with hard spikes, and return where they end. The arguments are those of `run`.
+
+        A call with ``{model.network: state}`` among its inputs goes on from there: from that time, with those
+        values and the spikes in flight. Its gradient takes the state as given.
+        """
+        return state_after(self._engine, duration, split_inputs(inputs)[0], seed)
 
     def loss(
         self,

@@ -14,6 +14,7 @@ from .codegen.project import Generated, generate
 from .ir.expr import Node, Source
 from .ir.program import Program
 from .passes.bundle import bundle, has_small_groups
+from .passes.ending import hand_over
 from .passes.fuse import fuse
 from .passes.hoist import hoist
 from .passes.prune import prune
@@ -24,10 +25,12 @@ from .reading.messages import not_too_deep
 from .reading.network import read_network
 from .reading.probes import Probe
 from .reading.protocol import Change, add_changes, changed_constants, switched_on
+from .reading.resuming import expect_spikes
 from .reading.scope import Names
 from .reading.wiring import Wiring
 from .step.build import Step, build_step
 from .step.gate import Gate
+from .step.recordings import Output
 
 
 class Variant(NamedTuple):
@@ -45,6 +48,9 @@ class Variant(NamedTuple):
     sharp: bool = False
     #: What a protocol changes between its runs.
     changes: tuple[Change, ...] = ()
+    #: The ids of the pathways whose queues a state fills, and whether to hand over the state at the end.
+    queues: frozenset[Any] = frozenset()
+    ending: bool = False
 
 
 @not_too_deep("The network")
@@ -64,10 +70,27 @@ def derive_step(
         description = read_network(
             network, names, {**changed_constants(changes), **trainable}, probes, wirings
         )
+    expect_spikes(description, variant.queues)
     if changes:
         add_changes(description, network, changes, trainable)
     hard = as_brian2 or variant.shape is not None
-    return build_step(description, None if hard else gate, variant.shape, variant.truncated, variant.sharp)
+    step = build_step(description, None if hard else gate, variant.shape, variant.truncated, variant.sharp)
+    if variant.ending:
+        _add_ending(step)
+    return step
+
+
+def _add_ending(step: Step) -> None:
+    """One more entry of ``outputs``: each variable that changes, by its position among the arrays."""
+    description = step.plan.description
+    step.clocks.append(description.clocks[0])
+    step.outputs.append(
+        {
+            str(k): Output(hand_over(step.program, array), array.size, None, None)
+            for k, array in enumerate(description.arrays.values())
+            if array in step.plan.mutable and array.size and array.source and array.source.kind == "variable"
+        }
+    )
 
 
 @not_too_deep("The network")

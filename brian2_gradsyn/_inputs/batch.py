@@ -37,6 +37,8 @@ class Batch:
     #: Of a protocol: the time until each run starts, and the values of its changes by their position.
     run_starts: list[np.ndarray] = field(default_factory=list)
     new_values: dict[int, np.ndarray] = field(default_factory=dict)
+    #: From a state: the tables of spikes in flight, by the id of their pathway.
+    queues: dict[Any, dict[str, np.ndarray]] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +55,17 @@ def as_trials(values: Any) -> Any:
 
 
 def make_batch(
-    duration: Any, inputs: Mapping[Any, Any] | None, others: Mapping[str, int], name_of: Any, now: float
+    duration: Any,
+    inputs: Mapping[Any, Any] | None,
+    others: Mapping[str, int],
+    name_of: Any,
+    now: float,
+    state: Mapping[Any, np.ndarray] | None = None,
 ) -> Batch:
-    """``others`` has the trial counts of what a loss takes, and ``name_of`` names a TimedArray."""
+    """``others`` has the trial counts of what a loss takes, and ``name_of`` names a TimedArray.
+
+    An input for a part of a variable takes the rest from ``state``, if that has the variable.
+    """
     batch, counts = Batch(), dict(others)
     durations = in_si_units(duration, second.dim, "The duration").astype(float)
     if durations.ndim > 1 or (durations < 0).any() or not durations.size:
@@ -67,7 +77,7 @@ def make_batch(
             counts[name] = len(batch.tables.setdefault(key, _table(key, values, name)))
         elif isinstance(key, VariableView):
             name = batch.names[key.variable] = f"The input for {view_name(key)}"
-            counts[name] = _set_variable(batch, key, entry, name)
+            counts[name] = _set_variable(batch, key, entry, name, (state or {}).get(key.variable))
         elif isinstance(key, SpikeGeneratorGroup):
             name = batch.names[key.id] = f"The input for {label(key)}"
             batch.spikes[key.id] = read_trains(key, values, name, now, durations.ravel())
@@ -75,7 +85,7 @@ def make_batch(
         else:
             raise TypeError(
                 f"inputs has a key of type {type(key).__name__}. A key is a TimedArray, a variable such as "
-                "neurons.v, a SpikeGeneratorGroup, or a loss that takes labels."
+                "neurons.v, a SpikeGeneratorGroup, the network, or a loss that takes labels."
             )
         if isinstance(values, list | tuple):
             batch.starts.compare(values, name)
@@ -128,7 +138,7 @@ def _padded(trials: list[np.ndarray], name: str) -> np.ndarray:
     return np.array([x.take(rows, axis=0, mode="clip") for x in trials])
 
 
-def _set_variable(batch: Batch, view: VariableView, values: Any, name: str) -> int:
+def _set_variable(batch: Batch, view: VariableView, values: Any, name: str, start: np.ndarray | None) -> int:
     variable = view.variable
     if not isinstance(variable, ArrayVariable) or variable.read_only or internals.is_delay(variable):
         raise ValueError(
@@ -147,7 +157,9 @@ def _set_variable(batch: Batch, view: VariableView, values: Any, name: str) -> i
     if indices is None and variable not in batch.variables:
         batch.variables[variable] = array
         return len(array)
-    whole = np.array(batch.variables.get(variable, np.tile(now, (len(array), 1))), now.dtype)
+    rest = np.atleast_2d(now if start is None else start)
+    rest = np.tile(rest, (len(array), 1)) if len(rest) == 1 else rest
+    whole = np.array(batch.variables.get(variable, rest), now.dtype)
     if len(whole) != len(array):
         raise ValueError(
             f"{name} has {len(array)} trials, but another part of that variable has {len(whole)}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import brian2 as b2
@@ -12,6 +13,7 @@ from brian2.core.functions import DEFAULT_CONSTANTS
 from brian2.core.namespace import DEFAULT_UNITS
 from brian2.core.variables import ArrayVariable
 from brian2.synapses.synapses import SynapticPathway
+from brian2.utils.stringtools import get_identifiers
 
 from .._brian import internals
 from .._compiler.reading.messages import did_you_mean, label, refusal
@@ -190,3 +192,31 @@ def new_values(protocol: Protocol, network: b2.Network, names: Names) -> dict[in
         elif value is not None:
             found[k] = _spread(change, np.asarray(value))
     return found
+
+
+def _joined(first: Protocol, duration: Any) -> Protocol:
+    """The changes of a protocol without runs, and then a call's duration."""
+    second = duration if isinstance(duration, Protocol) else Protocol().run(duration)
+    both = Protocol()
+    both._durations = list(second._durations)
+    both._changes, both._values = first._changes + second._changes, first._values + second._values
+    return both
+
+
+def after(lasting: Protocol, duration: Any) -> Any:
+    """A call's duration, with the changes that still hold from earlier calls."""
+    return _joined(lasting, duration) if lasting._changes else duration
+
+
+def lasting_changes(earlier: Protocol | None, duration: Any) -> Protocol:
+    """What a call leaves behind that is in no variable. Repeating a call does not lengthen it needlessly."""
+    whole, lasting = _joined(earlier or Protocol(), duration), Protocol()
+    replaced: set[Any] = set()
+    for change, value in reversed(list(zip(whole._changes, whole._values, strict=True))):
+        if (change.owner is None or change.is_switch) and (change.place, change.name) not in replaced:
+            lasting._changes.insert(0, replace(change, run=0))
+            lasting._values.insert(0, value)
+            replaced.add((change.place, change.name))
+            if isinstance(change.code, str):
+                replaced -= {(None, name) for name in get_identifiers(change.code)}
+    return lasting

@@ -22,6 +22,7 @@ from .._compiler.step.refractoriness import clamped_after_spike
 from .._compiler.step.within_step import WithinStep
 from .._inputs.batch import Batch, make_batch
 from .._inputs.protocol import Protocol, new_values, run_starts
+from .._inputs.state import State, resume
 from .._parameters.parameter import Parameter
 from .misses import warn_of_misses
 from .values import Values
@@ -43,15 +44,19 @@ def read_batch(
     inputs: Any,
     trial_counts: Mapping[str, int],
     trained: Sequence[Parameter] | None,
+    state: State | None,
 ) -> Batch:
     """``trained`` are the parameters of a call that differentiates."""
     if inputs is not None and not isinstance(inputs, Mapping):
         raise TypeError(f"inputs must be a dictionary, not {type(inputs).__name__}.")
     name_of = functools.partial(table_name, network, description, names)
     total = duration.duration if isinstance(duration, Protocol) else duration
-    batch = make_batch(
-        total, inputs, trial_counts, lambda table: name_of(table) or table.name, float(network.t_)
-    )
+    now, variables = (state._time, state._variables) if state else (float(network.t_), {})
+    if state and state._trials > 1:
+        trial_counts = {**trial_counts, "The state": state._trials}
+    batch = make_batch(total, inputs, trial_counts, lambda t: name_of(t) or t.name, now, variables)
+    if state:
+        resume(batch, state)
     if isinstance(duration, Protocol):
         batch.run_starts, batch.new_values = run_starts(duration), new_values(duration, network, names)
     check_groups(batch, description)

@@ -26,7 +26,8 @@ from .._compiler.reading.wiring import Wiring
 from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate
 from .._inputs.batch import Batch
-from .._inputs.protocol import outline
+from .._inputs.protocol import after, outline
+from .._inputs.state import split_state
 from .._parameters.parameter import Parameter, attach
 from .._warnings import warn
 from ..errors import GradientWarning
@@ -70,6 +71,8 @@ class Options:
     horizon: float = np.inf
     #: Whether to leave out the terms by the probabilities of draws, which differences of one seed cannot see.
     fixed_draws: bool = False
+    #: Whether the kernel hands over the state in which trials end.
+    ending: bool = False
     client: Any = None
     #: How many trials each of the loss's own inputs has, by the name that messages use.
     trial_counts: Mapping[str, int] = field(default_factory=dict)
@@ -126,7 +129,11 @@ class Engine:
     ) -> Trials:
         """Check a call, and find or generate its kernel."""
         options, names, seed = options or Options(), self._names(probes), seed_sequence(seed)
-        variant = options.variant(mode)._replace(changes=outline(duration))
+        state, inputs = split_state(self.network, inputs)
+        duration, queues = (after(state._lasting, duration), state._queues) if state else (duration, {})
+        variant = options.variant(mode)._replace(
+            changes=outline(duration), queues=frozenset(queues), ending=options.ending
+        )
         built = self._built(probes, names, variant, options.inputs)
         widths = self._widths_of_call(built.step, names, options)
         if needs_sharp_step(built.step.blending.nonlinear, widths.__getitem__):
@@ -134,9 +141,11 @@ class Engine:
             widths = self._widths_of_call(built.step, names, options)
         trained = self.parameters if mode in ("reverse", "tangent") else None
         batch = read_batch(
-            self.network, built.description, names, duration, inputs, options.trial_counts, trained
+            self.network, built.description, names, duration, inputs, options.trial_counts, trained, state
         )
         values, arrays = self._values(names, batch, seed, widths), built.description.arrays
+        if state:
+            values.now = state._time
         for kind, pairs in (("cap", options.caps), ("feedback", options.feedback)):
             used = [(view, given) for view, given in pairs if view.variable in arrays]
             values.given |= {(kind, arrays[view.variable]): np.ravel(given) for view, given in used}

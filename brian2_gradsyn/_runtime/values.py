@@ -17,6 +17,7 @@ from .._compiler.reading.description import Event, Group, refusal
 from .._compiler.reading.scope import External, Names
 from .._compiler.reading.wiring import Wiring
 from .._inputs.batch import Batch
+from .._inputs.state import NO_SPIKES
 from .generators import generated_spikes
 
 
@@ -160,11 +161,13 @@ class Values:
     def _table_shift(self, external: External, clock: Any) -> float:
         return 0.5 / internals.oversampling(clock.dt_, external.value(self.names).dt)
 
-    def _wiring(self, wiring: Wiring, name: str) -> np.ndarray:
+    def wiring_table(self, wiring: Wiring, name: str) -> np.ndarray:
+        if self.batch.queues is not None and name in NO_SPIKES:
+            return self.batch.queues.get(wiring.pathway.id, NO_SPIKES)[name]
         return wiring.tables[name]
 
     def _wiring_size(self, wiring: Wiring, name: str) -> int:
-        return len(wiring.tables[name])
+        return self.wiring_table(wiring, name).shape[-1]
 
     def _span(self, *wirings: Wiring) -> int:
         return _power_of_two(max(int(wiring.tables["lags"][0]) for wiring in wirings) + 2)
@@ -225,7 +228,7 @@ _FINDERS: dict[str, Callable[..., Any]] = {
     "table_rows": Values._table_rows,
     "table_rate": Values._table_rate,
     "table_shift": Values._table_shift,
-    "wiring": Values._wiring,
+    "wiring": Values.wiring_table,
     "wiring_size": Values._wiring_size,
     "span": Values._span,
     "in_packets": Values._in_packets,

@@ -16,6 +16,7 @@ from brian2_gradsyn import (
     UnsupportedModelError,
     train,
 )
+from brian2_gradsyn.losses import RateLoss
 
 
 class Circuit:
@@ -138,9 +139,8 @@ def test_a_starting_value_follows_a_parameter_in_a_bundle():
     assert float(gradient["E_L"] / ms) == pytest.approx(sums.mean())
 
 
+@pytest.mark.filterwarnings("ignore:The gradient by strength is zero")  # once the loss is 0
 def test_training_reaches_a_count_in_stock_brian2():
-    from brian2_gradsyn.losses import RateLoss
-
     names = {"strength": 1.3}
     equations = "dv/dt = (drive - v)/(10*ms) : 1\ndrive : 1"
     cells = b2.NeuronGroup(4, equations, threshold="v > 1", reset="v = 0", method="exact")
@@ -180,3 +180,62 @@ def test_what_cannot_be_done_is_named(c, change, error, words):
 def test_a_protocol_ends_with_a_run(c):
     with pytest.raises(ValueError, match="after the last run"):
         c.model.run(Protocol().run(ms).set(gain=2))
+
+
+def test_pieces_that_go_on_from_a_state_are_stock_brian2s_long_run(c):
+    first = Protocol().set(c.cells, drive="strength*(1 + 0.13*i)").set(tau="0.8*tau")
+    first.switch(c.kick, True).run(5.5 * ms)
+    state, pieces, in_flight = c.model.state_after(first), [], 0
+    # Some pieces are shorter than the delays.
+    for duration in [0.7, 1.1, 6.3, 0.4, 9] * ms:
+        in_flight += sum(len(queue[0][0]) for queue in state._queues.values())
+        pieces.append(c.model.run(duration, {c.net: state}, spikes="brian2")[c.trace].g_[0])
+        state = c.model.state_after(duration, {c.net: state})
+    first.run(17.5 * ms).play(c.net, c.names)
+    assert in_flight > 10 and float(state.t) == pytest.approx(c.net.t_)
+    assert_close(np.hstack(pieces), c.trace.g_[:, 55:], "g")
+    assert_close(state[c.cells.v][0] / mV, c.cells.v / mV, "v")
+
+
+def test_each_trial_has_its_own_state_and_the_gradient_takes_it_as_given(c):
+    drives = {c.cells.drive: np.outer([20, 26, 33], [1, 1.1, 1.25, 1.4]) * mV}
+    state = c.model.state_after(12 * ms, drives)
+    whole = c.model.run(25 * ms, drives, spikes="brian2")[c.trace].v_
+    assert_close(c.model.run(13 * ms, {c.net: state}, spikes="brian2")[c.trace].v_, whole[..., 120:], "v")
+    part = c.model.run(ms, {c.net: state, c.cells[:1].v: [0, 0, 0] * mV}, spikes="brian2")[c.trace].v_
+    assert_close(part[..., 0], whole[..., 120] * [0, 1, 1, 1], "v")
+    model = DifferentiableNetwork(c.net, [c.far.w, "tau"], namespace=c.names, threads=1)
+    assert_same_as_differences(model, c.loss, 13 * ms, {c.net: state})
+    with pytest.raises(ValueError, match="The state has 3"):
+        c.model.run(ms, {c.net: state, c.cells.v: np.zeros((2, 4)) * mV})
+    with pytest.raises(TypeError, match="state_after"):
+        c.model.run(ms, {c.net: None})
+    with pytest.raises(ValueError, match="one time"):
+        c.model.state_after([1, 2] * ms)
+
+
+@pytest.mark.filterwarnings("ignore:The gradient by drive is zero")
+def test_a_long_recording_trains_in_pieces():
+    names, times = {"drive": 1.3}, []
+    cell = b2.NeuronGroup(
+        1,
+        "dv/dt = (drive - v - a)/(10*ms) : 1\nda/dt = -a/(50*ms) : 1",
+        threshold="v > 1",
+        reset="v = 0",
+        method="exact",
+    )
+    adaptation = b2.Synapses(cell, cell, on_pre="a += 0.1", delay=3 * ms)
+    adaptation.connect()
+    spikes = b2.SpikeMonitor(cell)
+    model = DifferentiableNetwork(b2.Network(cell, adaptation, spikes), ["drive"], namespace=names, threads=1)
+
+    def pieces():
+        state = model.state_after(100 * ms)
+        while True:
+            times.append(float(state.t))
+            yield {model.network: state}
+            state = model.state_after(200 * ms, {model.network: state})
+
+    train(model, RateLoss(cell, 80 * Hz), 200 * ms, pieces(), steps=100)
+    model.network.run(500 * ms, namespace=names)
+    assert times[50] == pytest.approx(10.1) and abs(np.sum(spikes.t >= 100 * ms) - 32) <= 2
