@@ -52,6 +52,9 @@ class Model:
     def __init__(self, step: Step, gate: Gate, widths: Mapping[read.Event, float]) -> None:
         self.plan, self.gate, self.widths = step.plan, gate, widths
         description = step.plan.description
+        for op in description.of_kind(read.Cable):
+            problem = "its cable equation cannot be written out"
+            raise read.refusal(read.label(op.group.brian), problem, "Use model.step_program to see its step")
         for op in description.of_kind(read.Regular):
             if hasattr(op.runner, "function"):
                 problem = "its Python code cannot be written as equations"

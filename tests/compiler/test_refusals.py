@@ -5,7 +5,7 @@ import warnings
 import brian2 as b2
 import numpy as np
 import pytest
-from brian2 import DimensionMismatchError, Network, NeuronGroup, Synapses, ms, mV, um
+from brian2 import DimensionMismatchError, Network, NeuronGroup, Synapses, ms, mV
 
 from brian2_gradsyn import DifferentiableNetwork, GradientWarning, IntegralLoss, UnsupportedModelError
 from brian2_gradsyn._compiler.codegen.device import Project
@@ -54,11 +54,6 @@ def training(group, name):
     return [group], [getattr(group, name)]
 
 
-def spatial():
-    soma = b2.Soma(diameter=30 * um)
-    return [b2.SpatialNeuron(soma, "Im = -v*siemens/meter**2 : amp/meter**2", name="tree")], []
-
-
 def shared_twice():
     group = cells()
     links = Synapses(group, group, name="links")
@@ -70,7 +65,6 @@ def shared_twice():
     ("make", "message"),
     [
         (with_network_operation, "network_operation 'meddle'.*run_regularly"),
-        (spatial, "SpatialNeuron 'tree'.*NeuronGroup"),
         (lambda: ([cells(method="gsl_rk4")], []), "'cells'.*GSL.*'rk4'"),
         (lambda: ([cells("in_python(v)/ms")], []), "'cells'.*'in_python' exists only in Python.*sympy_func"),
         (

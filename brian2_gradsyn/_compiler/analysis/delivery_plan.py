@@ -13,6 +13,7 @@ from collections.abc import Iterable
 
 from ..ir.expr import IDX, Array, Node, increment, is_random, loads, reads
 from ..reading.description import (
+    Cable,
     Changes,
     Code,
     Description,
@@ -48,6 +49,7 @@ class DeliveryPlan:
         operations = description.operations
         self.position: dict[Operation, int] = {op: k for k, op in enumerate(operations)}
         self.updates = {op.group: op for op in description.of_kind(Update)}
+        self.cables: dict[Group, Cable] = {op.group: op for op in description.of_kind(Cable)}
         self.mutable = _written(operations)
         self.moving = (self.mutable | set(description.trainable)) if gated or surrogate else set()
         #: The comparison that gives each gated event its active zone.
@@ -59,6 +61,7 @@ class DeliveryPlan:
         self.chances = self._chances() if gated or surrogate else {}
         self.random = {op.event: found for op, found in self.chances.items() if isinstance(op, Threshold)}
         self.flowing = {x.data for update in self.updates.values() for x in update.rates}
+        self.flowing |= _written(self.cables.values())
         #: The state updater at which each variable begins a new step.
         self.turn: dict[Array, Update] = {
             array: update
@@ -87,6 +90,12 @@ class DeliveryPlan:
         self.continuous = self.flowing | self._read_continuously()
         #: The traces and sums whose two sides at a jump some reader needs. `NonlinearReads` finds them.
         self.two_sided: set[Array] = set()
+
+    def rates(self, group: Group) -> Changes:
+        """The right-hand sides of a group's equations. A cable's is that of its membrane alone."""
+        update, cable = self.updates.get(group), self.cables.get(group)
+        membrane = {cable.voltage: cable.current / cable.capacitance} if cable else {}
+        return (update.rates if update else {}) | membrane
 
     def ungraded(self, op: Code) -> Changes:
         return {x: value for x, value in op.changes.items() if x not in self.graded[op]}
@@ -175,7 +184,7 @@ class DeliveryPlan:
 
     def _code_beside(self, trace: Node, update: Update) -> list[Node]:
         """All that is worked out at a spike or by the trace's group, but its own decay and increments."""
-        code = [rate for x, rate in update.rates.items() if x is not trace]
+        code = [rate for x, rate in self.rates(update.group).items() if x is not trace]
         code += [update.refractoriness.rule] if update.refractoriness else []
         code += [threshold.condition for threshold in self.description.of_kind(Threshold)]
         code += [new for pathway in self.timed for new in self.ungraded(pathway).values()]
@@ -205,7 +214,7 @@ class DeliveryPlan:
         return reads(*roots, *(x for affected in self.affected.values() for x in affected))
 
     def _read_continuously(self) -> set[Array]:
-        readers = self.description.of_kind(Update | Threshold | Summed | Regular | Recording)
+        readers = self.description.of_kind(Update | Cable | Threshold | Summed | Regular | Recording)
         roots = [e for op in readers if not _only_watches(op) for e in op.expressions()]
         return reads(*roots, *(step for graded in self.graded.values() for step in graded.values()))
 

@@ -6,17 +6,16 @@ from collections import defaultdict
 
 from ..ir.activity import reached
 from ..ir.expr import Array, Node, is_linear, loads, reads
-from ..reading.description import Code, Pathway, Reset, Summed, Update
+from ..reading.description import Changes, Code, Pathway, Reset, Summed, Update
 from .delivery_plan import DeliveryPlan
 
 
-def excitable_variables(update: Update | None, voltage: Node) -> list[Node]:
+def excitable_variables(rates: Changes, voltage: Node) -> list[Node]:
     """The variables with which a neuron makes its own upswing, or none if its flow is linear in them.
 
     They are those that both drive the ``voltage`` and follow it: v, m, h and n in Hodgkin and Huxley's model,
     but no synaptic conductance.
     """
-    rates = update.rates if update else {}
     follows: dict[Array, set[Array]] = {x.data: reads(rate) for x, rate in rates.items()}
     read = {x.data for x in loads(voltage) if x in rates}
     driving = reached(read, follows)
@@ -29,7 +28,8 @@ def spiking_by_flow(plan: DeliveryPlan) -> list[Update]:
     reset = {x for op in plan.description.of_kind(Reset) for x in op.changes}
     found = []
     for update in plan.updates.values():
-        loops = (excitable_variables(update, x) for x in update.rates)
+        rates = plan.rates(update.group)
+        loops = (excitable_variables(rates, x) for x in rates)
         found += [update] if any(len(own) > 1 and reset.isdisjoint(own) for own in loops) else []
     return found
 

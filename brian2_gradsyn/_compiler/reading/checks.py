@@ -46,10 +46,6 @@ def check_device(device: Any = None) -> None:
 def check_network(objects: Sequence[Any]) -> None:
     if not objects:
         raise ValueError("The network holds no objects.")
-    for obj in objects:
-        if obj.active and isinstance(obj, b2.SpatialNeuron):
-            remedy = "Write its compartments as a NeuronGroup, coupled by summed variables"
-            raise refusal(label(obj), "only point neurons are supported", remedy)
     if repeated := [name for name, count in Counter(obj.name for obj in objects).items() if count > 1]:
         raise ValueError(f"Several objects in the network are named '{repeated[0]}'.")
     present = {obj.id for obj in objects}

@@ -115,6 +115,35 @@ class Update(Code):
 
 
 @dataclass(eq=False)
+class Tree:
+    """Compartments, and then branch points. Its expressions are for the link `IDX`, from the tips inwards."""
+
+    size: int
+    node: Node
+    parent: Node
+    #: The conductance between the two.
+    axial: Node
+
+
+@dataclass(eq=False)
+class Cable(Code):
+    """A SpatialNeuron's step of ``v``. Its changes leave out the axial currents, and serve only analyses."""
+
+    voltage: Node
+    #: Brian2's ``Ic``.
+    total_current: Node
+    #: For a unit of area: ``Im``, its slope -dIm/dv, and ``Cm``.
+    current: Node
+    conductance: Node
+    capacitance: Node
+    area: Node
+    tree: Tree
+
+    def expressions(self) -> list[Node]:
+        return [*super().expressions(), self.area, self.tree.axial]
+
+
+@dataclass(eq=False)
 class Threshold(Operation):
     event: Event
     condition: Node

@@ -7,11 +7,13 @@ from typing import Any
 
 import brian2 as b2
 from brian2.groups.neurongroup import Resetter, StateUpdater, SubexpressionUpdater, Thresholder
+from brian2.spatialneuron.spatialneuron import SpatialStateUpdater
 from brian2.synapses import synapses as brian_synapses
 
 from ..._brian import internals
 from ..._brian.unused import note_use
 from ..ir.expr import COMPARISONS, IDX, Array, cast, walk
+from .cable import check_cables, read_cable
 from .checks import check_network, check_operations, check_plain_runner, refuse_unknown
 from .code import Translator
 from .description import (
@@ -88,6 +90,7 @@ def read_network(
     operations = place_recordings(network, placed, probes, symbols)
     reader.complete_thresholds(operations)
     check_operations(operations, symbols)
+    check_cables(operations)
     for key in trainable:
         if isinstance(key, b2.core.variables.ArrayVariable):
             symbols.array(key)
@@ -119,6 +122,8 @@ class _Reader:
             return event.source
         if isinstance(obj, StateUpdater | brian_synapses.StateUpdater):
             return read_update(self._code(obj, "equations"), obj)
+        if isinstance(obj, SpatialStateUpdater):
+            return read_cable(self._code(obj, "the membrane current"))
         if isinstance(obj, Thresholder):
             return self._threshold(obj)
         if isinstance(obj, Resetter):

@@ -20,7 +20,7 @@ from .messages import label, refusal
 from .scope import External, Names, constant_kind
 
 MONITORS = (StateMonitor, EventMonitor, PopulationRateMonitor)
-_AUTOMATIC = re.compile(r"(neurongroup|synapses|poissongroup|spikegeneratorgroup)(_\d+)?")
+_AUTOMATIC = re.compile(r"(neurongroup|spatialneuron|synapses|poissongroup|spikegeneratorgroup)(_\d+)?")
 
 
 def start_of(group: Any) -> int:

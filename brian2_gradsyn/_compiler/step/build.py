@@ -12,6 +12,7 @@ from ..ir.activity import varied_arrays
 from ..ir.expr import TRUE, Node
 from ..ir.program import Block, Program, Statement
 from ..reading.description import (
+    Cable,
     Clock,
     Description,
     Generator,
@@ -25,6 +26,7 @@ from ..reading.description import (
     Update,
 )
 from .blending import JumpBlending
+from .cable import cable
 from .draws import with_chances
 from .events import Log
 from .flow import brian2_update, gated_update
@@ -163,6 +165,8 @@ class _Builder:
                     *in_flight(op),
                     *([Delivery(op, self.logs[event]).plain()] if event in self.logs else []),
                 ]
+            case Cable():
+                return [*cable(op, blending)]
             case Regular():
                 return [*regular(op, blending)]
             case Summed():

@@ -150,7 +150,11 @@ def _slopes(op: Reset, state: Changes, blending: JumpBlending, free: bool, early
     slopes = [step[x] - x + (within.drift[x.data][IDX] if x.data in within.drift else 0) for x in variables]
     if op.event in blending.plan.crossed_by_jump:
         slopes = substitute_all(slopes, _one_side(update, loads(*slopes), state, within, early))
-    return dict(zip(variables, _at_state(slopes, state, update, within), strict=True))
+    found = dict(zip(variables, _at_state(slopes, state, update, within), strict=True))
+    if (cable := blending.plan.cables.get(op.group)) and (v := cable.voltage) in found:
+        # One compartment has no step of its own. It keeps its slope, and the next solve reads both sides.
+        found[v] = within.end[v.data][IDX] - within.start[v.data][IDX]
+    return found
 
 
 def _at_state(slopes: list[Node], state: Changes, update: Update, within: WithinStep) -> list[Node]:

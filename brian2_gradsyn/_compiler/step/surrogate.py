@@ -44,7 +44,7 @@ from ..ir.expr import (
     where,
 )
 from ..ir.program import Block, Statement, Store, add_to, assign, length
-from ..reading.description import Changes, Reset, Threshold
+from ..reading.description import Changes, Reset, Threshold, refusal
 from .events import GRADED, SPIKED, Log
 
 #: The paper's zone: a tenth of the way from reset to threshold.
@@ -79,14 +79,16 @@ class Rises:
         self.may_spike = substitute(op.condition, {crossing.test: node(crossing.wanted)}) & free
         resets = [reset for reset in plan.description.of_kind(Reset) if reset.event is op.event]
         self.reset: Changes = {x: new for reset in resets for x, new in reset.changes.items()}
-        self.excitable = excitable_variables(plan.updates.get(op.group), self.distance)
+        self.excitable = excitable_variables(plan.rates(op.group), self.distance)
+        #: The steps by which a spike that is partly born takes its neuron back.
+        self.shift = self.last.data.like(f"{log.name}_shift")[IDX]
 
     def setup(self) -> Block:
         stores = tuple(assign(x, self.distance) for x in (self.last, self.low, self.lowest))
         return Block(f"{self.log.name}: begin a rise", stores, length(self.op.group.size))
 
     def blocks(self) -> list[Statement]:
-        return [self._follow(), self.log.collect(), self._visit()]
+        return [self._follow(), self.log.collect(), self._visit(), *self._shift_other_compartments()]
 
     def _follow(self) -> Block:
         clock, falls = self.op.clock, self.distance < self.last
@@ -124,7 +126,8 @@ class Rises:
         op, records, spiked = self.op, self.log.records(self.op), self.spiked
         moment = crossing_fraction(self.before, self.last)
         born, span = self._charge(moment)
-        changes = self._after_birth(born, span)
+        steps = self._steps_back(span) if self.excitable else ZERO
+        changes = self._after_birth(born, steps)
         # The next rise begins where the reset, real or not, leaves the neuron.
         landing = where(spiked, substitute(self.distance, self.reset), self.distance)
         landing = substitute(landing, {x: x + change for x, change in changes.items()})
@@ -132,6 +135,7 @@ class Rises:
             assign(records.kind, where(spiked, SPIKED, GRADED)),
             assign(records.charge, cast(spiked, "float") + born),
             assign(records.fraction, differential(moment, spiked)),
+            assign(self.shift, differential(born, steps)),
             assign(self.low, landing),
             assign(self.last, landing),
             assign(self.since_low, where(spiked, 0.0, self.since_low)),
@@ -183,22 +187,38 @@ class Rises:
     def _gate(self, distance: Node) -> Node:
         return substitute(self.shape, {placeholder(0): minimum(distance, 0) / self.reach})
 
-    def _after_birth(self, born: Node, span: Node) -> Changes:
+    def _steps_back(self, span: Node) -> Node:
+        """Where no reset takes back the shift in time, it would be counted again at each later spike."""
+        left = span - (self.distance - substitute(self.distance, self.reset))
+        slope = self._slope()
+        return where(self.spiked & (slope > 0), clip(left / slope, 0, self._rise_time()), 0.0)
+
+    def _after_birth(self, born: Node, steps: Node) -> Changes:
         """What the charge δq changes in its own neuron."""
         changes = {x: differential(born, jump(x, new)) for x, new in self.reset.items() if is_state(x)}
-        if self.excitable:
-            # Where no reset takes back the shift in time, it would be counted again at each later spike.
-            left = span - (self.distance - substitute(self.distance, self.reset))
-            slope = self._slope()
-            steps = where(self.spiked & (slope > 0), clip(left / slope, 0, self._rise_time()), 0.0)
-            for x in self.excitable:
-                if increment(self.reset.get(x, x), x) is not None:
-                    changes[x] = changes.get(x, ZERO) + differential(born, -steps * self._flow(x))
+        for x in self.excitable:
+            if increment(self.reset.get(x, x), x) is not None:
+                changes[x] = changes.get(x, ZERO) + differential(born, -steps * self._flow(x))
         return changes
+
+    def _shift_other_compartments(self) -> list[Block]:
+        """A spike at a threshold location is the whole cell's, so all of the cell is taken back."""
+        op, records = self.op, self.log.records(self.op)
+        if op.group not in self.plan.cables or op.group.size == 1 or not self.excitable:
+            return []
+        if not any(x.op == "eq" and IDX in x.args for x in walk([op.condition])):
+            problem = "its compartments spike together, and the surrogate would count each by itself"
+            raise refusal(op.where, problem, "Give a threshold_location, or use direction='exact'")
+        shift, other = self.shift.data[records.neuron], apply("ne", IDX, records.neuron)
+        stores = (add_to(x, differential(shift, where(other, -self._flow(x), 0.0))) for x in self.excitable)
+        title, count = f"{self.log.name}: take the cell back", length(op.group.size)
+        return [Block(title, tuple(stores), count, (records.loop,), records.spiked, op.clock.active)]
 
     def _flow(self, x: Node) -> Node:
         """The change of a variable in a step, without its noise."""
-        rate = self.plan.updates[self.op.group].rates[x]
+        rate, cable = self.plan.rates(self.op.group)[x], self.plan.cables.get(self.op.group)
+        if cable and x is cable.voltage:
+            rate = cable.total_current / cable.capacitance
         return substitute(rate, {y: ZERO for y in walk([rate]) if y.op == "noise"}) * self.op.clock.dt
 
     def _slope(self) -> Node:
