@@ -371,10 +371,6 @@ def link_to_outside():
     ("make", "cause"),
     [
         (lambda: b2.NetworkOperation(lambda: None, name="odd"), "no Python code"),
-        (
-            lambda: b2.SpatialNeuron(b2.Soma(30 * b2.um), "Im = 0*amp/meter**2 : amp/meter**2", name="odd"),
-            "point",
-        ),
         (lambda: NeuronGroup(1, "v : 1", method=b2.ExplicitStateUpdater("x_new = x"), name="odd"), "method"),
         (own_function, "'bend'"),
         (own_run_method, "no Python code"),

@@ -67,7 +67,9 @@ def integration(group: NeuronGroup | Synapses) -> dict[str, str | None]:
     usual = (np.dtype(prefs.core.default_float_dtype), np.dtype(np.int32), np.dtype(bool))
     dtypes = {
         equation.varname: dtype_source(group.variables[equation.varname].dtype)
-        for equation in equations(group)
+        for equation in (
+            group.user_equations.values() if isinstance(group, NeuronGroup) else equations(group)
+        )
         if not {"linked", "summed"} & set(equation.flags)
         and group.variables[equation.varname].dtype not in usual
     }

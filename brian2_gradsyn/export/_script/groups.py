@@ -6,6 +6,7 @@ import numpy as np
 from brian2 import (
     NeuronGroup,
     PoissonGroup,
+    SpatialNeuron,
     SpikeGeneratorGroup,
     Subgroup,
     Synapses,
@@ -25,15 +26,17 @@ from .arguments import (
 from .draft import Draft
 from .links import link_index, link_source, nesting
 from .literals import attribute, call, is_plain_name, mapping, scalar, text
+from .morphology import write_morphology
 from .strings import equations
 
 
 def write_neurons(draft: Draft, group: NeuronGroup) -> None:
     custom = {event: text(code) for event, code in group.events.items() if event != "spike"}
     pause = refractory(group)
+    spatial = isinstance(group, SpatialNeuron)
     source = call(
-        "NeuronGroup",
-        str(len(group)),
+        "SpatialNeuron" if spatial else "NeuronGroup",
+        write_morphology(draft.out, group.morphology, "morphology") if spatial else str(len(group)),
         model_source(group),
         threshold=text(group.events["spike"]) if "spike" in group.events else None,
         reset=text(group.event_codes["spike"]) if "spike" in group.event_codes else None,
@@ -49,6 +52,8 @@ def write_neurons(draft: Draft, group: NeuronGroup) -> None:
     for event, resetter in group.resetter.items():
         when = "resets" if event == "spike" else "after_resets"
         draft.part(resetter, f"{name}.resetter[{event!r}]", when, group.order)
+    if spatial:
+        draft.part(group.diffusion_state_updater, f"{name}.diffusion_state_updater", "groups", 1)
     _thresholders(draft, group, name)
     _updaters(draft, group, name)
     _state(draft, group, name)

@@ -13,7 +13,6 @@ from brian2 import (
     PoissonGroup,
     PoissonInput,
     PopulationRateMonitor,
-    SpatialNeuron,
     SpikeGeneratorGroup,
     StateMonitor,
     Subgroup,
@@ -79,10 +78,10 @@ def _writer(obj: Any) -> Writer:
     if obj.__class__ is CodeRunner and obj.template == "stateupdate":
         return runners.write_regular_operation
     for kind, writer in _WRITERS.items():
-        if behaves_as(obj, kind) and not isinstance(obj, SpatialNeuron):
+        if behaves_as(obj, kind):
             return writer
     raise UnsupportedModelError(
-        f"{label(obj)} cannot be written to a script, which holds Brian2's own point neurons, synapses, "
+        f"{label(obj)} cannot be written to a script, which holds Brian2's own neurons, synapses, "
         "inputs and monitors, and no Python code. Remove it, or express it with run_regularly."
     )
 

@@ -3,7 +3,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from brian2 import DEFAULT_FUNCTIONS, CodeRunner, NeuronGroup, PoissonGroup, PoissonInput, Synapses
+from brian2 import (
+    DEFAULT_FUNCTIONS,
+    CodeRunner,
+    NeuronGroup,
+    PoissonGroup,
+    PoissonInput,
+    SpatialNeuron,
+    Synapses,
+)
 from brian2.codegen.translation import get_identifiers_recursively
 from brian2.core.functions import DEFAULT_CONSTANTS
 from brian2.core.namespace import DEFAULT_UNITS
@@ -20,20 +28,29 @@ from ..._compiler.reading.code import statements
 from .literals import unit
 
 _BUILT_IN = {*DEFAULT_FUNCTIONS, *DEFAULT_CONSTANTS, *DEFAULT_UNITS}
+_OF_COMPARTMENTS = {
+    *("v", "Ic", "Cm", "Ri", "gtot__private", "I0__private", "time_constant", "space_constant"),
+    *("length", "distance", "area", "volume", "diameter", "r_length_1", "r_length_2"),
+}
 
 
 def equations(group: NeuronGroup | Synapses) -> list[SingleEquation]:
-    """Return the equations that the user gave. A Synapses object keeps them only in pieces."""
-    if isinstance(group, NeuronGroup):
+    """Return the equations that the user gave. Synapses and a SpatialNeuron keep them only in pieces."""
+    if isinstance(group, SpatialNeuron):
+        # Its point currents are part of Im by now.
+        added = _OF_COMPARTMENTS | set("xyz" if group.flat_morphology.has_coordinates else "")
+        found = {name: equation for name, equation in group.user_equations.items() if name not in added}
+    elif isinstance(group, NeuronGroup):
         return list(group.user_equations.values())
-    found = {**group.equations, **(group.event_driven or {})}
-    found.pop(group.multisynaptic_index, None)
+    else:
+        found = {**group.equations, **(group.event_driven or {})}
+        found.pop(group.multisynaptic_index, None)
     if group.subexpression_updater is not None:
         for name, _, expression in statements(group.subexpression_updater.abstract_code):
             old = found[name]
             flags = [*old.flags, "constant over dt"]
             found[name] = SingleEquation(SUBEXPRESSION, name, old.dim, old.var_type, expression, flags)
-    for name, updater in group.summed_updaters.items():
+    for name, updater in vars(group).get("summed_updaters", {}).items():
         dim = updater.target_var.dim
         found[name] = SingleEquation(SUBEXPRESSION, name, dim, expr=updater.expression, flags=["summed"])
     return list(found.values())
