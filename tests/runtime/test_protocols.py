@@ -239,3 +239,45 @@ def test_a_long_recording_trains_in_pieces():
     train(model, RateLoss(cell, 80 * Hz), 200 * ms, pieces(), steps=100)
     model.network.run(500 * ms, namespace=names)
     assert times[50] == pytest.approx(10.1) and abs(np.sum(spikes.t >= 100 * ms) - 32) <= 2
+
+
+def test_plasticity_and_a_slower_clock_are_switched_as_in_brian2():
+    cells = b2.NeuronGroup(
+        3, "dv/dt = (1.5 + 0.4*i - v)/(5*ms) : 1", threshold="v > 1", reset="v = 0", method="exact"
+    )
+    plastic = b2.Synapses(
+        cells,
+        cells,
+        "w : 1\ndx/dt = -x/(9*ms) : 1 (event-driven)",
+        on_pre="v_post += w; x += rate",
+        on_post="w += x",
+    )
+    plastic.connect("i < j")
+    plastic.w = 0.05
+    slow = b2.NeuronGroup(1, "dy/dt = (k - y)/(7*ms) : 1\nk : 1 (shared)", method="exact", dt=0.3 * ms)
+    weights, trace = b2.StateMonitor(plastic, "w", True), b2.StateMonitor(slow, "y", True)
+    network = b2.Network(cells, plastic, slow, weights, trace)
+    model = DifferentiableNetwork(network, ["rate"], namespace={"rate": 0.01}, threads=1)
+    protocol = Protocol().switch(plastic.post, False).set(slow, k="100*rate").run(7.1 * ms)
+    protocol.switch(plastic.post, True).switch(slow, False).set(rate="2*rate").run(11.3 * ms)
+    protocol.switch(slow, True).switch(plastic, False).set(slow, k=3, y="2*y").run(6 * ms)
+    assert_same_as_differences(model, IntegralLoss(plastic, "w") + IntegralLoss(slow, "y"), protocol)
+    result = model.run(protocol, spikes="brian2")
+    protocol.play(network, model.namespace)
+    assert plastic.w[:].min() > 0.05
+    assert_close(result[weights].w[0], weights.w, "w")
+    assert_close(result[trace].y[0], trace.y, "y")
+
+
+def test_a_poisson_input_has_a_slope_only_while_it_is_on():
+    cells = b2.NeuronGroup(50, "x : 1")
+    noise = b2.PoissonInput(cells, "x", 10, 100 * Hz, weight="size")
+    model = DifferentiableNetwork(
+        b2.Network(cells, noise), ["size", (noise, "rate")], namespace={"size": 0.5}, threads=1
+    )
+    protocol = Protocol().switch(noise, False).run(30 * ms).switch(noise, True).run(20 * ms)
+    protocol.switch(noise, False).run(50 * ms)
+    assert model.state_after(protocol, seed=0)[cells.x].mean() == pytest.approx(10, rel=0.1)
+    value, gradient = model.gradient(IntegralLoss(cells, "x"), protocol, seed=0)
+    assert float(gradient["size"]) == pytest.approx(2 * float(value))
+    assert float(gradient[noise, "rate"] * 100 * Hz) == pytest.approx(float(value), rel=0.15)
