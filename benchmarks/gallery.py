@@ -2,8 +2,9 @@
 
 Each script is stopped at its first run. The loss is the integral over 200 steps of the square of one state
 variable of each group (the threshold's, if it has one). The trainables are those variables' starting values,
-two constants of each one's equation, and the synaptic weights. It needs ../shared/gallery, and joblib for one
-script. It downloads Brian2's source package, whose scripts are executed with your rights.
+two constants of each one's equation, the synaptic weights, and a SpatialNeuron's Cm and Ri. It needs
+../shared/gallery, and joblib for one script. It downloads Brian2's source package, whose scripts are executed
+with your rights.
 """
 
 import argparse
@@ -41,12 +42,16 @@ def choose(captured):
     groups = [obj for obj in objects if isinstance(obj, b2.NeuronGroup | b2.Synapses) and len(obj)]
     states = []
     for group in groups:
-        names = sorted(group.equations.diff_eq_names)
+        spatial = isinstance(group, b2.SpatialNeuron)
+        names = ["v"] if spatial else sorted(group.equations.diff_eq_names)
         tested = get_identifiers(group.events.get("spike") or "")
         states += [(group, name) for name in sorted(names, key=lambda name: name not in tested)[:1]]
     trainable = [getattr(group, name) for group, name in states]
     for group, name in states:
-        rate = dict(group.equations.get_substituted_expressions())[name]
+        spatial = isinstance(group, b2.SpatialNeuron)
+        trainable += [group.Cm, group.Ri] if spatial else []
+        rates = dict(group.equations.get_substituted_expressions(include_subexpressions=spatial))
+        rate = rates["Im" if spatial else name]
         names = {**captured.namespace, **group.namespace}
         free = sorted(rate.identifiers - set(group.variables) - set(vars(b2.units)) - {"pi", "e", "inf"})
         constants = [n for n in free if isinstance(names.get(n), int | float | b2.Quantity)]
@@ -173,6 +178,9 @@ def main():
     outcomes = []
     with tempfile.TemporaryDirectory() as folder:
         examples = arguments.examples or download(folder)
+        scripts = {path: path.read_bytes() for path in sorted(examples.rglob("*.py"))}
+        spatial = [path for path, text in scripts.items() if b"SpatialNeuron(" in text and b"run(" in text]
+        names += [str(path.relative_to(examples)) for path in spatial]
         for name in (name for name in names if any(part in name for part in arguments.only)):
             # A process for each, since the scripts change Brian2's global settings.
             run = subprocess.run(

@@ -20,9 +20,7 @@ from .._objects import resolve
 
 def refuse(obj: Any, what: str) -> NoReturn:
     """Say what NIR cannot hold."""
-    raise UnsupportedModelError(
-        f"{label(obj)}: NIR cannot hold {what}. write_script exports any point neuron."
-    )
+    raise UnsupportedModelError(f"{label(obj)}: NIR cannot hold {what}. write_script exports any neuron.")
 
 
 class Reader:
