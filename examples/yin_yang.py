@@ -16,8 +16,8 @@ from brian2_gradsyn.data import Batches
 from brian2_gradsyn.export import write_script
 from brian2_gradsyn.losses import CrossEntropyLoss
 
-DT, SPAN, DURATION = 0.2 * ms, 30 * ms, 42 * ms
-INPUTS, HIDDEN, CLASSES = 5, 48, 3
+DT, SPAN, DURATION = 0.1 * ms, 30 * ms, 42 * ms
+INPUTS, HIDDEN, CLASSES = 5, 64, 3
 #: The published split: the size and the seed of each part.
 TRAINING, VALIDATION, TEST = (5000, 42), (1000, 41), (1000, 40)
 
@@ -110,7 +110,7 @@ def main():
         loss,
         DURATION,
         Batches({network["inputs"]: spikes, loss: labels}, 64, seed=arguments.seed),
-        steps=150 if arguments.quick else 2500,
+        steps=150 if arguments.quick else 4000,
         step_size=step_size,
         betas=(0.9, 0.99),
         schedule="cosine",
