@@ -80,7 +80,8 @@ class Evaluation:
         def seeds(measured: Sequence[Measurement]) -> Sequence[np.ndarray | None]:
             self._scored = self._combine(measured)
             self._checked(self._scored.values)
-            self.engine.warn(self.trials, self._notes())
+            if not self.options.quiet:
+                self.engine.warn(self.trials, [*self._notes(), *self._scored.notes])
             return self._scored.seeds
 
         if linear:
@@ -138,7 +139,7 @@ class Evaluation:
         values, dim, first = np.zeros(self.trials.count), None, None
         seeds: list[np.ndarray | None] = []
         direct: dict[Parameter, np.ndarray] = {}
-        remaining = iter(measured)
+        remaining, notes = iter(measured), list[str]()
         for scale, term in self.terms:
             own = [next(remaining) for _ in term.probes]
             if only_linear and not term.linear:
@@ -161,8 +162,9 @@ class Evaluation:
                     f"The losses {first.name} and {term.name} cannot be added", dim, other
                 )
             seeds += [None if seed is None else float(scale) * seed for seed in part.seeds]
+            notes += part.notes
             direct |= {p: direct.get(p, 0) + float(scale) * x for p, x in part.direct.items()}
-        return Evaluated(values, dim, seeds, direct)
+        return Evaluated(values, dim, seeds, direct, notes)
 
     def _reach(self, group: Any, name: str) -> float:
         """It is fixed when first used, with the default width, so that training does not move it."""

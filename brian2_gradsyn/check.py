@@ -12,6 +12,7 @@ from brian2 import Quantity, get_dimensions
 
 from . import _growth
 from ._evaluation import Evaluation
+from ._inputs.protocol import Protocol
 from ._parameters.parameter import Gradient, Parameter
 from ._parameters.preserving import preserved
 from ._parameters.scales import delay_step, try_scale
@@ -127,7 +128,7 @@ class GradientCheck:
 def check_gradient(
     model: DifferentiableNetwork,
     loss: Loss,
-    duration: Quantity,
+    duration: Quantity | Protocol,
     inputs: Mapping[Any, Any] | None = None,
     *,
     seed: int = 0,

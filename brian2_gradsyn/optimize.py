@@ -10,6 +10,7 @@ from brian2 import Quantity
 from scipy.optimize import Bounds
 
 from ._evaluation import Evaluation
+from ._inputs.protocol import Protocol
 from ._parameters.files import set_all
 from ._parameters.parameter import Parameter, with_units
 from ._parameters.preserving import preserved
@@ -72,7 +73,7 @@ class Objective:
         self,
         model: DifferentiableNetwork,
         loss: Loss,
-        duration: Quantity,
+        duration: Quantity | Protocol,
         inputs: Mapping[Any, Any] | None = None,
         *,
         bounds: Mapping[Any, Any] | None = None,
@@ -85,7 +86,7 @@ class Objective:
         if not isinstance(seed, int | np.integer):
             raise ValueError(f"The seed must be a whole number, so that the noise is fixed, not {seed!r}.")
         self._model: DifferentiableNetwork = model
-        self._task: tuple[Loss, Quantity, Any] = loss, duration, inputs
+        self._task: tuple[Loss, Any, Any] = loss, duration, inputs
         self._seed: int = seed
         self._direction: Direction = as_direction(direction)
         self._worst: float = 1.0

@@ -13,7 +13,7 @@ MODULES = "losses training check data optimize torch jax export plots paper resu
 
 #: Users get these from the package and never make them, so their constructors are free to change.
 RETURNED = {"Loss", "History", "GradientCheck", "ParameterCheck", "PaperNetwork", "ImportedNetwork"}
-RETURNED |= {"Equations", "Gradient", "Parameter", "Record", "Result", "Initialization", "Fit"}
+RETURNED |= {"Equations", "Gradient", "Parameter", "Record", "Result", "Initialization", "Fit", "State"}
 
 
 def signature(function):

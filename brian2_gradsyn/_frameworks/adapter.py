@@ -22,6 +22,7 @@ from .._compiler.reading.description import view_name
 from .._compiler.reading.probes import ChargeTrace, Probe, Trace
 from .._evaluation import Evaluation
 from .._inputs.batch import Elements
+from .._inputs.state import split_state
 from .._inputs.timing import in_seconds
 from .._inputs.units import in_si_units
 from .._parameters.files import set_all
@@ -192,11 +193,12 @@ class Adapter:
         if not isinstance(call.batch, Mapping | None):
             raise TypeError(f"batch must be a dictionary, not {type(call.batch).__name__}.")
         batch, engine = dict(call.batch or {}), self.model._engine
+        state = split_state(engine.network, call.batch)[0]
         for each, array in zip(self.inputs, arrays, strict=True):
             if any(_same(each.key, key) for key in batch):
                 raise ValueError(f"The input for {each.name} is given twice: as an array, and in the batch.")
             key = Elements(each.key) if isinstance(each.key, VariableView) else each.key
-            batch[key] = each.entry(array, engine.network.t_)
+            batch[key] = each.entry(array, float(state.t) if state else engine.network.t_)
         loss = self.loss or Loss([(1.0, _Recordings(self._probes, seeds))])
         return Evaluation(engine, loss, "reverse", call.duration, batch, call.seed, self._options)
 

@@ -74,6 +74,8 @@ class Options:
     #: Whether the kernel hands over the state in which trials end.
     ending: bool = False
     client: Any = None
+    #: Whether the gradient is only being tried, so that what it leaves out is no concern of the user's.
+    quiet: bool = False
     #: How many trials each of the loss's own inputs has, by the name that messages use.
     trial_counts: Mapping[str, int] = field(default_factory=dict)
 

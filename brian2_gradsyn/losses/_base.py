@@ -36,6 +36,8 @@ class Evaluated:
     seeds: Sequence[np.ndarray | None] = ()
     #: The derivative of every trial's value by parameters that the term reads itself.
     direct: Mapping[Parameter, np.ndarray] = field(default_factory=dict)
+    #: Why the gradient of these very trials may mislead.
+    notes: Sequence[str] = ()
 
 
 class Term:

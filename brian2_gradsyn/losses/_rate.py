@@ -18,9 +18,13 @@ from ._base import Context, Evaluated, Loss, Term
 from ._depth import Depth, depth_probes
 from ._weighting import Weighting, check_weight, reciprocal
 
+#: In weighted spikes. Steady firing gives a ratio near 0, and a burst a quarter of the way in gives 2.
+_FEWEST_JUDGED, _LOPSIDED = 10, 0.8
+
 
 class _RateTerm(Term):
     scores = "counts"
+    probes: list[Probe]
 
     def __init__(self, weighting: Weighting, ends: list[Any], population: bool, event: str) -> None:
         self.weighting, self.population, self.event = weighting, population, event
@@ -32,6 +36,9 @@ class _RateTerm(Term):
         # Tukey's window. `ramp` rises from 0 at either end to 1 where the taper stops.
         ramp = f"clip((1 - abs(2*t - {first} - {last})/clip({last} - {first}, dt, inf*second))/_taper, 0, 1)"
         self.probes = self._probes(f"sin(pi/2*{ramp})**2")
+        # Spikes on one side of the window slide along its ramp, and this shows how many do.
+        side = f"sin(2*pi*(t - {first})/clip({last} - {first}, dt, inf*second))*int({weighting.inside})"
+        self.probes.append(weighting.probe(Charge, weighting.weighted(side), event=event))
         self._plain = copy.copy(self)
         self._plain.probes = self._probes(f"1.0*int({weighting.inside})")
 
@@ -82,7 +89,7 @@ class _RateTerm(Term):
         low, high, dim = self.fixed or self._from_batch(context)
         first, last = self.weighting.steps(measured[0], self.name)
         check_weight(measured[2].values, measured[2].dim / second.dim, self.name)
-        depth = Depth(measured[1:], context, self.weighting.group, self.event)
+        depth = Depth(measured[1:3], context, self.weighting.group, self.event)
         length = (last - first)[:, None] * measured[0].dt
         if dim.is_dimensionless:
             low, high = low / length, high / length
@@ -98,7 +105,17 @@ class _RateTerm(Term):
         by_rate = 2 * share * (miss - low**2 * silence * below * enough * (rate > 0))
         by_count = by_rate * reciprocal(depth.time)
         by_distance, by_time = depth.seeds(share * (low * silence) ** 2)
-        return Evaluated(values, dim**2, [by_count, by_distance, by_time - by_count * rates])
+        seeds = [by_count, by_distance, by_time - by_count * rates, *(None for _ in measured[3:])]
+        return Evaluated(values, dim**2, seeds, notes=self._notes(measured) if miss.any() else ())
+
+    def _notes(self, measured: Sequence[Measurement]) -> list[str]:
+        count, side = measured[0].values.sum(), sum(x.values.sum() for x in measured[3:])
+        if count < _FEWEST_JUDGED or abs(side) < _LOPSIDED * count:
+            return []
+        return [
+            f"The spikes of {self.name} lie mostly on one side of its window, as in an evoked response. The exact "
+            "gradient can then have the wrong sign. Use direction='surrogate'."
+        ]
 
     def _pooled(self, x: np.ndarray) -> np.ndarray:
         return x.mean(axis=1, keepdims=True) if self.population else x

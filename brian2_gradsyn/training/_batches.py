@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from brian2 import Quantity
 
+from .._inputs.protocol import Protocol
+
 
 class Task(NamedTuple):
     """A batch, and the seed of its noise."""
@@ -69,7 +71,7 @@ def one_pass(batches: Any, duration: Any, streams: Streams) -> list[Task]:
 
 
 def _is_pair(batch: Any) -> bool:
-    return isinstance(batch, tuple) and len(batch) == 2 and isinstance(batch[0], Quantity)
+    return isinstance(batch, tuple) and len(batch) == 2 and isinstance(batch[0], Quantity | Protocol)
 
 
 def _is_one(batches: Any) -> bool:

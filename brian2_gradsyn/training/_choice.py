@@ -45,7 +45,7 @@ def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
         return Choice("surrogate", "the loss needs spikes to appear and vanish")
     if thresholds_after_draws(engine.step.plan):
         return Choice("surrogate", "random events whose probability is trained drive a threshold")
-    evaluation = objective.following("exact").evaluation(task)
+    evaluation = objective.following("exact", quiet=True).evaluation(task)
     try:
         exact = evaluation.gradient()
     except FloatingPointError:
@@ -57,7 +57,7 @@ def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
         return Choice("exact", "the loss depends on precise times")
     if evaluation.trials.built.unresolved and is_rough(evaluation, exact):
         return Choice("surrogate", "dt is too coarse for the exact gradient")
-    return _by_trying(objective.following("surrogate"), task, exact)
+    return _by_trying(objective.following("surrogate", quiet=True), task, exact)
 
 
 def _by_trying(hard: Objective, task: Task, exact: Outcome) -> Choice:

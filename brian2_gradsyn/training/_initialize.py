@@ -15,6 +15,7 @@ from brian2.core.variables import VariableView
 from .._compiler.reading.description import label
 from .._compiler.reading.probes import Charge
 from .._evaluation import split_inputs
+from .._inputs.protocol import Protocol
 from .._inputs.units import in_si_units
 from .._parameters.parameter import Parameter, find_parameter
 from .._parameters.preserving import preserved
@@ -52,7 +53,7 @@ class Initialization:
 
 def initialize(
     model: DifferentiableNetwork,
-    duration: Quantity,
+    duration: Quantity | Protocol,
     inputs: Mapping[Any, Any] | None = None,
     *,
     rates: Any = (5 * Hz, 20 * Hz),

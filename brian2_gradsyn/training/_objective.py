@@ -40,9 +40,9 @@ class Objective:
         ]
         self.options = Options(caps=caps, feedback=weights, client=client)
 
-    def following(self, direction: str | Direction) -> Objective:
+    def following(self, direction: str | Direction, quiet: bool = False) -> Objective:
         other = copy.copy(self)
-        other.options = with_direction(self.options, direction)
+        other.options = with_direction(replace(self.options, quiet=quiet), direction)
         return other
 
     @property

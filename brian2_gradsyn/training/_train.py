@@ -14,6 +14,7 @@ from brian2 import Quantity, second
 
 from .._compiler.reading.description import Update
 from .._compiler.step.gate import make_gate
+from .._inputs.protocol import Protocol
 from .._inputs.units import in_si_units
 from .._parameters.settings import factor_or_off, for_each, number, whole_number
 from ..directions import Direction, as_direction
@@ -40,7 +41,7 @@ _SCHEDULE = "decay"
 def train(
     model: DifferentiableNetwork,
     loss: Loss,
-    duration: Quantity,
+    duration: Quantity | Protocol,
     batches: Any = None,
     *,
     steps: int = 1000,
@@ -79,7 +80,7 @@ def train(
     ----------
     model : DifferentiableNetwork
     loss : Loss
-    duration : Quantity
+    duration : Quantity or Protocol
         Of a trial.
     batches : optional
         One batch; a sequence, or an iterable with a length such as a DataLoader, which is cycled; any other

@@ -116,6 +116,12 @@ def test_the_slope_does_not_depend_on_dt(name):
     assert 0.7 < coarse / fine < 1.4
 
 
+def test_the_exact_gradient_of_an_evoked_rate_is_warned_of():
+    model, cells = model_of("evoked")
+    with pytest.warns(GradientWarning, match="one side of its window"):
+        model.gradient(RateLoss(cells, 0 * Hz, population=True), 320 * ms)
+
+
 def test_delays_and_refractory_periods_have_a_slope():
     cells = NeuronGroup(
         30, "dv/dt = (2 + i/N - v)/(10*ms) : 1 (unless refractory)", threshold="v > 1", reset="v = 0",

@@ -5,10 +5,7 @@ import runpy
 import sys
 from pathlib import Path
 
-import pytest
 
-
-@pytest.mark.filterwarnings("ignore:.*random events drive")  # train tries the exact gradient, and leaves it
 def test_choices_with_hard_spikes_come_to_follow_the_curve(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["psychometric", "--quick", "--seed", "1"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "psychometric.py"), run_name="__main__")
