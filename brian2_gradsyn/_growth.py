@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._compiler.ir.program import SETTINGS
-from ._compiler.reading.description import label
+from ._compiler.reading.messages import label
 from ._evaluation import Evaluation, Outcome
 from ._parameters.scales import delay_step
 

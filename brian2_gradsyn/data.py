@@ -10,7 +10,7 @@ import numpy as np
 from brian2 import Quantity, SpikeGeneratorGroup, second
 from brian2.core.variables import VariableView
 
-from ._compiler.reading.description import label, view_name
+from ._compiler.reading.messages import label, view_name
 from ._inputs import tonic
 from ._inputs.augmentation import augmented
 from ._inputs.batch import as_trials

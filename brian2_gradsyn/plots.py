@@ -14,7 +14,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from ._compiler.reading.description import view_name
+from ._compiler.reading.messages import view_name
 from ._inputs.units import in_si_units
 from ._runtime.records import Record, checked_trial
 from .check import GradientCheck

@@ -18,7 +18,7 @@ from brian2.core.variables import VariableView
 
 from .. import _growth
 from .._brian import internals
-from .._compiler.reading.description import view_name
+from .._compiler.reading.messages import view_name
 from .._compiler.reading.probes import ChargeTrace, Probe, Trace
 from .._evaluation import Evaluation
 from .._inputs.batch import Elements

@@ -11,7 +11,7 @@ from brian2 import SpikeGeneratorGroup, TimedArray, second
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
-from .._compiler.reading.description import label, view_name
+from .._compiler.reading.messages import label, view_name
 from . import neo, tonic
 from .containers import by_position
 from .spikes import Train, read_trains

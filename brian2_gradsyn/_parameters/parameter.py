@@ -12,7 +12,8 @@ from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
 from .._compiler.reading.checks import check_device
-from .._compiler.reading.description import Description, did_you_mean, label, refusal, view_name
+from .._compiler.reading.description import Description
+from .._compiler.reading.messages import did_you_mean, label, refusal, view_name
 from .._compiler.reading.poisson_input import input_name
 from .._compiler.reading.scope import Names, Scope
 

@@ -15,7 +15,8 @@ from .._compiler.analysis.delivery_plan import DeliveryPlan
 from .._compiler.ir.evaluate import can_evaluate
 from .._compiler.ir.expr import is_const
 from .._compiler.ir.program import length
-from .._compiler.reading.description import Description, Pathway, Reset, label, refusal
+from .._compiler.reading.description import Description, Pathway, Reset
+from .._compiler.reading.messages import label, refusal
 from .._compiler.reading.scope import Names
 from .._compiler.step.build import Step
 from .._compiler.step.refractoriness import clamped_after_spike

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._brian import internals
-from .._compiler.reading.description import Pathway, Reset, refusal
+from .._compiler.reading.description import Pathway, Reset
+from .._compiler.reading.messages import refusal
 from .._compiler.reading.probes import Spikes
 from .._inputs.protocol import lasting_changes
 from .._inputs.state import State, size_of, split_state

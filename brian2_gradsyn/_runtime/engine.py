@@ -19,7 +19,8 @@ from .._compiler.ir.expr import Node
 from .._compiler.ir.program import SETTINGS
 from .._compiler.pipeline import Variant, derive_step
 from .._compiler.reading.checks import check_device
-from .._compiler.reading.description import Event, view_name
+from .._compiler.reading.description import Event
+from .._compiler.reading.messages import view_name
 from .._compiler.reading.probes import Probe
 from .._compiler.reading.scope import Names, Scope
 from .._compiler.reading.wiring import Wiring

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._compiler.reading.description import label
+from .._compiler.reading.messages import label
 from .._inputs.batch import Batch
 
 

@@ -10,7 +10,8 @@ from brian2 import TimedArray
 
 from .._compiler.ir.expr import Node, apply, walk
 from .._compiler.ir.program import Block
-from .._compiler.reading.description import Generator, label
+from .._compiler.reading.description import Generator
+from .._compiler.reading.messages import label
 from .._compiler.reading.scope import External
 from .._compiler.step.build import Step
 from .._inputs import timing

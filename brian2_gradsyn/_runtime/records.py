@@ -9,7 +9,7 @@ from typing import Any
 import brian2 as b2
 import numpy as np
 
-from .._compiler.reading.description import label
+from .._compiler.reading.messages import label
 from .._parameters.parameter import with_units
 
 #: Values in SI base units, with their dimensions.

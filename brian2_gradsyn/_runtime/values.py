@@ -13,7 +13,8 @@ from brian2.core.clocks import check_dt
 from .._brian import internals
 from .._compiler.ir.evaluate import evaluate
 from .._compiler.ir.expr import IDX, PACKET, Array, Node, reads
-from .._compiler.reading.description import Event, Group, refusal
+from .._compiler.reading.description import Event, Group
+from .._compiler.reading.messages import refusal
 from .._compiler.reading.scope import External, Names
 from .._compiler.reading.wiring import Wiring
 from .._inputs.batch import Batch

@@ -14,7 +14,8 @@ from .._compiler.analysis.delivery_plan import DeliveryPlan
 from .._compiler.analysis.runaway import running_away
 from .._compiler.ir.evaluate import can_evaluate, evaluate
 from .._compiler.ir.expr import IDX, Array, Node, loads, substitute
-from .._compiler.reading.description import Changes, Event, Reset, Threshold, label
+from .._compiler.reading.description import Changes, Event, Reset, Threshold
+from .._compiler.reading.messages import label
 from .._compiler.reading.symbols import whole
 from .._compiler.step.build import Step
 from .._compiler.step.surrogate import DEFAULT_SHARE

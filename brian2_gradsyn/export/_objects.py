@@ -7,7 +7,7 @@ from brian2 import BrianObject, Network, get_device
 from brian2.core.namespace import get_local_namespace
 from brian2.devices.device import RuntimeDevice
 
-from .._compiler.reading.description import label
+from .._compiler.reading.messages import label
 from ..errors import UnsupportedModelError
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from brian2 import Quantity
 
-from .._compiler.reading.description import refusal
+from .._compiler.reading.messages import refusal
 from .._compiler.reading.scope import Scope
 from .._parameters.preserving import preserved
 from .._parameters.scales import delay_step

@@ -10,7 +10,8 @@ import numpy as np
 from brian2 import Group, NeuronGroup, second
 
 from .._compiler.ir.expr import is_linear, reads
-from .._compiler.reading.description import Description, Recording, Reset, Threshold, Update, label
+from .._compiler.reading.description import Description, Recording, Reset, Threshold, Update
+from .._compiler.reading.messages import label
 from .._compiler.reading.probes import Probe, Spikes, Trace
 from .._compiler.reading.scope import Scope
 from .._compiler.reading.symbols import whole

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from brian2.core.variables import VariableView
 
-from .._compiler.reading.description import view_name
+from .._compiler.reading.messages import view_name
 from .._inputs.units import in_si_units
 from .._parameters.parameter import Parameter, find_parameter
 from .._runtime.trials import Measurement

@@ -113,8 +113,8 @@ class _RateTerm(Term):
         if count < _FEWEST_JUDGED or abs(side) < _LOPSIDED * count:
             return []
         return [
-            f"The spikes of {self.name} lie mostly on one side of its window, as in an evoked response. The exact "
-            "gradient can then have the wrong sign. Use direction='surrogate'."
+            f"The spikes of {self.name} lie mostly on one side of its window, as in an evoked response. "
+            "The exact gradient can then have the wrong sign. Use direction='surrogate'."
         ]
 
     def _pooled(self, x: np.ndarray) -> np.ndarray:

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._compiler.reading.description import Event, Threshold, label
+from .._compiler.reading.description import Event, Threshold
+from .._compiler.reading.messages import label
 from .._compiler.reading.probes import Charge, Integral, Probe
 from .._evaluation import Outcome, split_inputs
 from .._parameters.parameter import Parameter, with_units

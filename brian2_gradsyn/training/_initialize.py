@@ -12,7 +12,7 @@ import numpy as np
 from brian2 import Group, Hz, Quantity
 from brian2.core.variables import VariableView
 
-from .._compiler.reading.description import label
+from .._compiler.reading.messages import label
 from .._compiler.reading.probes import Charge
 from .._evaluation import split_inputs
 from .._inputs.protocol import Protocol

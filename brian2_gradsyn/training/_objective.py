@@ -12,7 +12,7 @@ from brian2 import DimensionMismatchError, get_dimensions
 from brian2.core.variables import ArrayVariable, VariableView
 
 from .._brian import internals
-from .._compiler.reading.description import view_name
+from .._compiler.reading.messages import view_name
 from .._evaluation import Evaluation, Outcome
 from .._growth import Damping, damped, find_damping, warn_if_useless
 from .._parameters.settings import factor_or_off, per_element

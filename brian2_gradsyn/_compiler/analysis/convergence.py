@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 
 from ..ir.expr import reads
-from ..reading.description import Event, Pathway, label
+from ..reading.description import Event, Pathway
+from ..reading.messages import label
 from .delivery_plan import DeliveryPlan
 from .nonlinear_reads import NonlinearReads
 

@@ -9,7 +9,8 @@ from collections.abc import Iterator
 
 from ..ir.activity import reached
 from ..ir.expr import Array, dependents, increment, is_linear, reads
-from ..reading.description import Code, Event, Operation, Pathway, Recording, Reset, Summed, Threshold, label
+from ..reading.description import Code, Event, Operation, Pathway, Recording, Reset, Summed, Threshold
+from ..reading.messages import label
 from ..reading.probes import FirstSpike
 from .delivery_plan import DeliveryPlan
 from .loops import influences

@@ -15,7 +15,8 @@ import numpy as np
 from ..ir.evaluate import can_evaluate
 from ..ir.expr import IDX, Array, Node, loads, reads, substitute, total
 from ..ir.program import length
-from ..reading.description import Event, Pathway, label
+from ..reading.description import Event, Pathway
+from ..reading.messages import label
 from .delivery_plan import DeliveryPlan
 
 # A loop whose gain is still undecided after this many jumps is close enough to 1 to warn of.

@@ -9,7 +9,6 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 from ..ir.expr import TRUE, Array, Node, apply
-from .messages import did_you_mean, label, refusal, view_name  # noqa: F401
 from .probes import Probe
 from .scope import External, Names
 from .wiring import Wiring

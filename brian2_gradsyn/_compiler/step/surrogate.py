@@ -44,7 +44,8 @@ from ..ir.expr import (
     where,
 )
 from ..ir.program import Block, Statement, Store, add_to, assign, length
-from ..reading.description import Changes, Reset, Threshold, refusal
+from ..reading.description import Changes, Reset, Threshold
+from ..reading.messages import refusal
 from .events import GRADED, SPIKED, Log
 
 #: The paper's zone: a tenth of the way from reset to threshold.

@@ -13,7 +13,7 @@ from brian2.utils.stringtools import get_identifiers, word_substitute
 
 from ..._brian.internals import index_of, linked_names, refractory
 from ..._compiler.reading.code import statements
-from ..._compiler.reading.description import label
+from ..._compiler.reading.messages import label
 from ...errors import UnsupportedModelError
 from .._objects import resolve
 

@@ -20,7 +20,7 @@ from brian2 import (
 
 from ..._brian.internals import connections, pathways
 from ..._compiler.reading.code import statements
-from ..._compiler.reading.description import label
+from ..._compiler.reading.messages import label
 from ..._compiler.reading.symbols import MONITORS, whole
 from ...errors import UnsupportedModelError
 from .._objects import Model, behaves_as, network_and_namespace

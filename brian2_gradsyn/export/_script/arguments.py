@@ -7,7 +7,7 @@ from brian2 import BrianObject, NeuronGroup, StateUpdateMethod, Synapses, prefs,
 from brian2.core.variables import Subexpression
 
 from ..._brian.internals import is_internal, linked_names, pathways
-from ..._compiler.reading.description import label
+from ..._compiler.reading.messages import label
 from ...errors import UnsupportedModelError
 from .literals import mapping, scalar, text
 from .strings import equation_text, equations

@@ -14,7 +14,7 @@ from brian2 import (
 )
 from brian2.core.variables import Constant
 
-from ..._compiler.reading.description import label
+from ..._compiler.reading.messages import label
 from ...errors import UnsupportedModelError
 from .._objects import resolve
 from .listing import Listing

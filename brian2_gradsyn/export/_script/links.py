@@ -9,7 +9,7 @@ from brian2.core.variables import Subexpression
 from brian2.utils.stringtools import word_substitute
 
 from ..._brian import internals
-from ..._compiler.reading.description import label
+from ..._compiler.reading.messages import label
 from ...errors import UnsupportedModelError
 
 

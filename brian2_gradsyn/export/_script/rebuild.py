@@ -20,7 +20,7 @@ from brian2 import (
     prefs,
 )
 
-from ..._compiler.reading.description import label
+from ..._compiler.reading.messages import label
 from ...errors import UnsupportedModelError
 from .._objects import behaves_as
 from . import groups, runners
