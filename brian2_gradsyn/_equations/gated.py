@@ -17,7 +17,7 @@ from .._brian import internals
 from .._compiler.analysis.crossings import crossings
 from .._compiler.ir.expr import TRUE, Node
 from .._compiler.reading import description as read
-from .._compiler.reading.messages import not_too_deep
+from .._compiler.reading.messages import label, not_too_deep, refusal
 from .._compiler.reading.symbols import Symbols
 from .._compiler.step.build import Step
 from .._compiler.step.gate import Gate, X
@@ -54,11 +54,11 @@ class Model:
         description = step.plan.description
         for op in description.of_kind(read.Cable):
             problem = "its cable equation cannot be written out"
-            raise read.refusal(read.label(op.group.brian), problem, "Use model.step_program to see its step")
+            raise refusal(label(op.group.brian), problem, "Use model.step_program to see its step")
         for op in description.of_kind(read.Regular):
             if hasattr(op.runner, "function"):
                 problem = "its Python code cannot be written as equations"
-                raise read.refusal(op.where, problem, "Write it with run_regularly or summed variables")
+                raise refusal(op.where, problem, "Write it with run_regularly or summed variables")
         variables = {array: key for key, array in description.arrays.items() if hasattr(key, "owner")}
         variables = {array: v for array, v in variables.items() if array.source and array.kind == "float"}
         self.trainable = [

@@ -27,11 +27,11 @@ class State:
     ``state[cells.v]`` is [trial, element].
     """
 
-    _network: b2.Network
+    _taken_from: b2.Network
     _time: float
     _trials: int
     #: Those that the trials wrote or were given. All others are read from the network at each call.
-    _variables: Mapping[Any, np.ndarray]
+    _trial_values: Mapping[Any, np.ndarray]
     #: By the id of each pathway that has delays.
     _queues: Mapping[Any, list[Queue]]
     #: Changes of external constants and switches that still hold.
@@ -45,15 +45,15 @@ class State:
         return self._time * b2.second
 
     def __getitem__(self, view: VariableView) -> Any:
-        if not isinstance(view, VariableView) or view.variable not in self._variables:
+        if not isinstance(view, VariableView) or view.variable not in self._trial_values:
             name = view_name(view) if isinstance(view, VariableView) else repr(view)
             raise KeyError(f"{name} is not a variable that these trials changed.")
-        values, indices = self._variables[view.variable], internals.view_indices(view)
+        values, indices = self._trial_values[view.variable], internals.view_indices(view)
         values = np.array(values if indices is None else values[:, indices])
         return values if view.dim.is_dimensionless else b2.Quantity(values, dim=view.dim)
 
     def __repr__(self) -> str:
-        return f"<State of {self._trials} trials of {self._network.name} at {self.t}>"
+        return f"<State of {self._trials} trials of {self._taken_from.name} at {self.t}>"
 
 
 def split_state(network: b2.Network, inputs: Any) -> tuple[State | None, Any]:
@@ -64,9 +64,9 @@ def split_state(network: b2.Network, inputs: Any) -> tuple[State | None, Any]:
             raise TypeError(
                 f"The input for a network is what state_after returns, not {type(state).__name__}."
             )
-        if key is not network or state._network is not network:
+        if key is not network or state._taken_from is not network:
             raise ValueError("The state, or its key, is of another network than model.network.")
-        for variable, values in state._variables.items():
+        for variable, values in state._trial_values.items():
             if values.shape[1] != len(variable.get_value()):
                 raise ValueError(f"{label(variable.owner)} has changed its size since the state was taken.")
         for pathway, size in state._sizes.items():
@@ -83,7 +83,7 @@ def size_of(pathway: Any) -> tuple[float, int]:
 
 def resume(batch: Batch, state: State) -> None:
     """Give a batch all of the state that its own inputs do not replace."""
-    for variable, values in state._variables.items():
+    for variable, values in state._trial_values.items():
         if variable not in batch.variables:
             batch.variables[variable] = np.broadcast_to(values, (batch.trials, values.shape[1]))
             batch.names[variable] = f"The state's '{variable.name}' of {label(variable.owner)}"

@@ -52,7 +52,7 @@ def read_batch(
         raise TypeError(f"inputs must be a dictionary, not {type(inputs).__name__}.")
     name_of = functools.partial(table_name, network, description, names)
     total = duration.duration if isinstance(duration, Protocol) else duration
-    now, variables = (state._time, state._variables) if state else (float(network.t_), {})
+    now, variables = (state._time, state._trial_values) if state else (float(network.t_), {})
     if state and state._trials > 1:
         trial_counts = {**trial_counts, "The state": state._trials}
     batch = make_batch(total, inputs, trial_counts, lambda t: name_of(t) or t.name, now, variables)

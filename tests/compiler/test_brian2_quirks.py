@@ -149,7 +149,7 @@ def test_the_near_misses_are_those_of_brian2():
         delay={"pre": 0.3 * ms, "post": 0.7 * ms},
     )[-1]
     network = Network(group, links, StateMonitor(group, ["v", "x", "y"], record=True))
-    model = DifferentiableNetwork(network, namespace={"delay": 7 * ms})
+    model = DifferentiableNetwork(network, namespace={"delay": 7 * ms}, active_zone=0.1)
     assert_same_as_brian2(model, 8 * ms)
     equations = model.equations
     assert "delay_post*q_spike_post" in str(equations[group, "dy/dt"])
