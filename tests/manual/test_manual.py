@@ -20,7 +20,10 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     for number, block in enumerate(BLOCK.findall(page.read_text()), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), names)
+        # A network_operation is traced from its source, which must be in a file.
+        file = tmp_path / f"{page.stem}_block_{number}.py"
+        file.write_text(block)
+        exec(compile(block, file, "exec"), names)
     assert len(names) > 2
 
 
