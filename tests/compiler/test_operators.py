@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pytest
-from brian2 import DEFAULT_FUNCTIONS, Network, NeuronGroup, StateMonitor, ms
+from brian2 import DEFAULT_FUNCTIONS, Network, NeuronGroup, StateMonitor, Synapses, ms
 from brian2.parsing.rendering import NodeRenderer
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
@@ -115,6 +115,31 @@ def test_constants_keep_their_type(dtype):
         model.network.restore()
         names["one"], names["flag"] = 1.5, False
         assert model.run(STEP, spikes="brian2")[monitor].m[0, 0, 0] == 2**24 + 1
+
+
+def starting_from_constants(step):
+    group = NeuronGroup(2, "v : 1\nx : 1\ny : 1\nz : 1", threshold="v > 0", reset=step.format("x"))
+    group.v = [0.25, 1.75]
+    links = Synapses(group, group, on_pre=step.format("y"))
+    links.connect(j="i")
+    group.run_regularly(step.format("z"), when="resets")
+    monitor = StateMonitor(group, ["x", "y", "z"], True, when="end")
+    return (
+        DifferentiableNetwork(Network(group, links, monitor), [group.v], namespace={"c": 2}),
+        group,
+        monitor,
+    )
+
+
+def test_a_temporary_that_starts_from_a_whole_constant_can_become_a_float():
+    model, group, monitor = starting_from_constants("tmp = c; tmp += v; {} = tmp")
+    result = model.run(STEP, spikes="brian2")[monitor]
+    np.testing.assert_array_equal([result.x, result.y, result.z], np.full((3, 1, 2, 1), [[2.25], [3.75]]))
+    gradient = model.gradient(IntegralLoss(group, "z**2"), 2 * STEP)[1]
+    np.testing.assert_allclose(gradient[group.v] / STEP, [4.5, 7.5])
+    # Brian2 itself takes only a temporary that differs between elements from its start.
+    model = starting_from_constants("k = c + i; tmp = k; tmp = tmp + v; {} = tmp")[0]
+    assert_same_as_brian2(model, STEP)
 
 
 NARROW, FULL = ["int8", "int16", "uint8", "uint16"], ["int32", "uint32", "int64", "uint64"]

@@ -71,3 +71,10 @@ def test_known_values_need_no_program(device):
     cells.v = "rand()"
     with pytest.raises(BuildError, match="(?s)starting values.*no-such-option"):
         start.get()
+
+
+def test_a_temporary_that_the_program_would_round_is_refused(device):
+    cells = b2.NeuronGroup(2, "v : 1")
+    cells.run_regularly("tmp = c + i; tmp += v; v = tmp")
+    with pytest.raises(UnsupportedModelError, match="'tmp' takes the type of its first value"):
+        DifferentiableNetwork(b2.Network(cells), namespace={"c": 2})

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
-from brian2 import DEFAULT_FUNCTIONS, Clock, DimensionMismatchError, Function
+from brian2 import DEFAULT_FUNCTIONS, Clock, DimensionMismatchError, Function, get_device
 from brian2.codegen.translation import get_identifiers_recursively
 from brian2.core.functions import DEFAULT_CONSTANTS
 from brian2.core.namespace import DEFAULT_UNITS
@@ -21,7 +21,7 @@ from brian2.parsing.expressions import parse_expression_dimensions
 from brian2.parsing.statements import parse_statement
 from brian2.utils.stringtools import get_identifiers
 
-from ..._brian import internals
+from ..._brian import internals, standalone
 from ..ir.calculus import placeholder
 from ..ir.expr import IDX, Node, cast, node, walk, where
 from . import functions, integers, quirks
@@ -79,6 +79,8 @@ class Translator:
         self.used: set[str] = set()
         self.guarded: set[str] = set()
         self._results: dict[ast.expr, Integer] = {}
+        #: The temporaries whose first value reads an external constant.
+        self._from_constants: set[str] = set()
 
     def formula(self, where: str, text: str, arguments: list[str]) -> Node:
         """An expression in the arguments of a function."""
@@ -98,7 +100,7 @@ class Translator:
 
     def execute(self, code: str, conditional: bool = True, before: Changes | None = None) -> Changes:
         """Run statements. With ``conditional``, writes to a clamped variable are lost."""
-        self.changes, self.temporaries = dict(before or {}), {}
+        self.changes, self.temporaries, self._from_constants = dict(before or {}), {}, set()
         parsed = statements(code)
         quirks.check_statements(self.where, self.owner, parsed)
         for name, op, expression in parsed:
@@ -108,6 +110,8 @@ class Translator:
             self.element = node(0) if isinstance(variable, ArrayVariable) and variable.scalar else IDX
             value, type_ = self._typed(expression if op == "=" else f"{name} {op[:-1]} ({expression})")
             if variable is None or isinstance(variable, AuxiliaryVariable):
+                if name not in self.temporaries and self._reads_constant(expression):
+                    self._from_constants.add(name)
                 self._keep(name, value)
             else:
                 self._write(name, variable, self._assigned(value, type_, variable), conditional)
@@ -117,10 +121,22 @@ class Translator:
 
     def _keep(self, name: str, value: Node) -> None:
         first = self.temporaries.get(name, value)
-        if _WIDTHS[value.kind] > _WIDTHS[first.kind]:
+        kind = max(first.kind, value.kind, key=_WIDTHS.__getitem__)
+        # A constant that is written 2 for 2.0 gives way, as it does in Brian2's NumPy code and once it is
+        # trained. Only the standalone device would round in silence.
+        if kind != first.kind and (
+            name not in self._from_constants or standalone.is_standalone(get_device())
+        ):
             problem = f"'{name}' takes the type of its first value, so Brian2's compiled code rounds the next"
             raise refusal(self.where, problem, "Start it as a float, as in 1.0*i")
-        self.temporaries[name] = cast(value, first.kind)
+        self.temporaries[name] = cast(value, kind)
+
+    def _reads_constant(self, expression: str) -> bool:
+        names = get_identifiers(expression) - DEFAULT_FUNCTIONS.keys()
+        return any(
+            name in self._from_constants if name in self.temporaries else self._variable(name) is None
+            for name in names
+        )
 
     def _write(self, name: str, variable: Any, value: Node, conditional: bool) -> None:
         if not isinstance(variable, ArrayVariable) or variable.read_only:
