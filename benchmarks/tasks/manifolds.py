@@ -90,7 +90,7 @@ def build(design, seed):
     return b2.Network(groups, links), groups[0], groups[-1], [link.w for link in links], way
 
 
-def with_gradsyn(design, times, labels, seed, **settings):
+def with_gradsyn(design, times, labels, seed, steps=STEPS, **settings):
     """Train at the defaults, and return a function that classifies with hard spikes."""
     network, source, readout, weights, way = build(design, seed)
     trace = b2.StateMonitor(readout, "v", record=True)
@@ -102,7 +102,7 @@ def with_gradsyn(design, times, labels, seed, **settings):
         return [(np.arange(INPUTS), each) for each in times * ms]
 
     batches = Batches({source: as_spikes(times), loss: labels}, BATCH, seed=seed)
-    train(model, loss, DURATION * ms, batches, steps=STEPS, seed=seed, **settings)
+    train(model, loss, DURATION * ms, batches, steps=steps, seed=seed, **settings)
 
     def classify(times):
         return (
