@@ -111,7 +111,9 @@ def main():
         with Clock().watching() as clock:
             case((1 + rounds) * ROUND, clock)
         whole, outside = clock.per_step()
-        print(f"{name}: {1e3 * whole:.2f} ms, of which {1e3 * outside:.2f} ms outside ({outside / whole:.0%})")
+        print(
+            f"{name}: {1e3 * whole:.2f} ms, of which {1e3 * outside:.2f} ms outside ({outside / whole:.0%})"
+        )
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ class Outcome:
     #: Each trial's loss.
     values: np.ndarray
     dim: Any
-    #: Of the mean loss, or with a first axis for each trial's own loss.
+    #: Of the mean loss, or with a first axis for each trial's own loss, in the model's precision.
     gradient: dict[Parameter, np.ndarray] = field(default_factory=dict)
     #: The gradient of the sum over trials, by each Brian2 variable, TimedArray and constant.
     summed: Mapping[Any, np.ndarray] = field(default_factory=dict)
@@ -91,9 +91,8 @@ class Evaluation:
         gradient = {}
         for parameter in self.engine.parameters:
             whole = found.get(parameter.subject, np.zeros((self.trials.count, 1) if per_trial else 1))
-            part = np.multiply(
-                parameter.select(whole), 1.0 if per_trial else 1 / self.trials.count, dtype=float
-            )
+            part = parameter.select(whole)
+            part = part if per_trial else np.multiply(part, 1 / self.trials.count, dtype=float)
             gradient[parameter] = part + total.direct[parameter] if parameter in total.direct else part
         return Outcome(self._checked(total.values), total.dim, gradient, found, measured)
 

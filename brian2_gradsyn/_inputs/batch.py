@@ -14,7 +14,7 @@ from .._brian import internals
 from .._compiler.reading.messages import label, view_name
 from . import neo, tonic
 from .containers import by_position
-from .spikes import Train, read_trains
+from .spikes import Trains, read_trains
 from .units import in_si_units
 
 
@@ -30,7 +30,7 @@ class Batch:
     #: For a TimedArray, [trial, time] or [trial, time, column].
     tables: dict[Any, np.ndarray] = field(default_factory=dict)
     #: For the id of a SpikeGeneratorGroup, each trial's indices and times.
-    spikes: dict[Any, list[Train]] = field(default_factory=dict)
+    spikes: dict[Any, Trains] = field(default_factory=dict)
     #: How messages name each key of the three above.
     names: dict[Any, str] = field(default_factory=dict)
     starts: neo.Starts = field(default_factory=neo.Starts)

@@ -1,6 +1,11 @@
 """Spike trains in any known format, as indices and times in seconds."""
 
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from brian2 import EventMonitor, Quantity, SpikeGeneratorGroup, get_dimensions, second
@@ -14,9 +19,37 @@ from .units import in_si_units
 Train = tuple[np.ndarray, np.ndarray]
 
 
+class Trains:
+    """The spikes of all trials, copied end to end, since most work is done on all of them at once."""
+
+    def __init__(self, trials: Sequence[Train]) -> None:
+        indices, times = zip(*trials, strict=True) if trials else ([np.zeros(0, int)], [np.zeros(0)])
+        self.indices, self.times = np.concatenate(indices), np.concatenate(times)
+        self.counts = [len(each) for each, _ in trials]
+        #: The tables that were last made of them, after all else that those depend on.
+        self.tables: tuple[Any, dict[str, Any]] = None, {}
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __iter__(self) -> Iterator[Train]:
+        for start, stop in itertools.pairwise(itertools.accumulate(self.counts, initial=0)):
+            yield self.indices[start:stop], self.times[start:stop]
+
+    def equals(self, trials: Sequence[Train]) -> bool:
+        return self.counts == [len(indices) for indices, _ in trials] and all(
+            (own[1] == other[1]).all() and (own[0] == other[0]).all()
+            for own, other in zip(self, trials, strict=True)
+        )
+
+
+#: Each group's last input. A batch is often given again, and comparing it costs a tenth of preparing it.
+_last: WeakKeyDictionary[SpikeGeneratorGroup, Trains] = WeakKeyDictionary()
+
+
 def read_trains(
     group: SpikeGeneratorGroup, trials: Any, name: str, now: float = 0.0, durations: Any = (np.inf,)
-) -> list[Train]:
+) -> Trains:
     """The input of a group, for trials that start at ``now``. One duration may stand for all."""
     trials = from_tensor(trials)
     is_one_pair = isinstance(trials, tuple | list) and len(trials) == 2 and isinstance(trials[1], Quantity)
@@ -25,7 +58,7 @@ def read_trains(
             f"{name} must be a list with one pair (indices, times) for each trial, or an array of 0 and 1 "
             f"that is [trial, time, {group.stop} neurons]."
         )
-    if (plain := _plain_pairs(trials, group.stop)) is not None:
+    if (plain := _plain_pairs(trials, group)) is not None:
         return plain
     dt = group.clock.dt_
     start = internals.time_step_at(group.clock, now) * dt
@@ -37,7 +70,7 @@ def read_trains(
     ]
     if found and all(map(dense.is_dense, trials)):
         _check_rows({len(trial) for trial in trials}, group.stop, dt, max(durations), name)
-    return found
+    return Trains(found)
 
 
 def _check_rows(rows: set[int], size: int, dt: float, duration: float, name: str) -> None:
@@ -54,7 +87,7 @@ def _check_rows(rows: set[int], size: int, dt: float, duration: float, name: str
         )
 
 
-def _plain_pairs(trials: Any, size: int) -> list[Train] | None:
+def _plain_pairs(trials: Any, group: SpikeGeneratorGroup) -> Trains | None:
     """The usual form, checked for all trials at once, which matters for short ones. None if in any doubt."""
     found = []
     for trial in trials:
@@ -66,10 +99,14 @@ def _plain_pairs(trials: Any, size: int) -> list[Train] | None:
         if indices.ndim != 1 or indices.shape != times.shape:
             return None
         found.append((indices, np.asarray(times, float)))
-    if not found:
-        return None
-    indices, times = (np.concatenate(parts) for parts in zip(*found, strict=True))
-    return found if ((indices >= 0) & (indices < size) & (times >= 0) & (times < np.inf)).all() else None
+    if (last := _last.get(group)) is not None and last.equals(found):
+        return last
+    trains = Trains(found)
+    for values, end in ((trains.indices, group.stop), (trains.times, np.inf)):
+        if not 0 <= values.min(initial=0) <= values.max(initial=0) < end:
+            return None
+    _last[group] = trains
+    return trains
 
 
 def read_spikes(trial: Any, size: int, name: str, span: Span | None = None) -> Train:

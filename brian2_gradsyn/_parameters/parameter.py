@@ -245,11 +245,11 @@ def find_parameter(parameters: Sequence[Parameter], key: Any) -> Parameter:
             and isinstance(parameter, VariableParameter)
             and key.variable is parameter.subject
         ):
+            ours, theirs = parameter.indices, internals.view_indices(key)
+            if ours is theirs:
+                return parameter
             whole = np.arange(len(key.variable.get_value()))
-            ours, theirs = (
-                whole if x is None else x for x in (parameter.indices, internals.view_indices(key))
-            )
-            if ours is theirs or np.array_equal(ours, theirs):
+            if np.array_equal(whole if ours is None else ours, whole if theirs is None else theirs):
                 return parameter
     raise _not_trainable(key, [parameter.name for parameter in parameters])
 

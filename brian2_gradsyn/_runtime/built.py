@@ -12,6 +12,7 @@ from .._compiler.pipeline import Variant, compile_step
 from .._compiler.reading.network import structure
 from .._compiler.reading.scope import Names
 from .._compiler.step.build import Step
+from .._compiler.step.recordings import Output
 from .kernel import Kernel
 
 
@@ -32,6 +33,20 @@ class Built:
     def read_arrays(self) -> set[Array]:
         """All that the network's code or a probe reads."""
         return reads(*(x for op in self.description.operations for x in op.expressions()))
+
+    @functools.cached_property
+    def outputs(self) -> dict[Array, Output]:
+        """What the probes write, and its derivatives along a direction."""
+        outputs = {o.array: o for each in self.step.outputs for o in each.values()}
+        return outputs | {
+            d: outputs[a] for a, d in self.program.derivatives.items() if a in outputs and d.output
+        }
+
+    @functools.cached_property
+    def seeds(self) -> dict[int, Array]:
+        """By their position among the kernel's arguments."""
+        arrays = enumerate(slot.array for slot in self.generated.slots)
+        return {k: array for k, array in arrays if array.source and array.source.kind == "seed"}
 
     def fits(self, network: Network, names: Names) -> bool:
         return (

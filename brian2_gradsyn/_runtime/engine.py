@@ -181,7 +181,7 @@ class Engine:
             return
         step, values = trials.built.step, trials.values
         # This search takes time, so it ends with its first find.
-        if not self._runaway:
+        if step.plan.crossed_by_jump and not self._runaway:
             self._runaway = list(runaways(step.plan, values))
         lasting = lasting_errors(step.blending.nonlinear, values.width)
         for message in [*step.warnings, *lasting, *self._runaway, *more]:

@@ -8,51 +8,67 @@ import numpy as np
 
 from .._compiler.reading.messages import label
 from .._inputs.batch import Batch
+from .._inputs.spikes import Trains
 
 
 def generated_spikes(group: Any, batch: Batch, start: int, steps: int) -> dict[str, Any]:
     """The tables that `Log` reads, by name. Rounding and periods are Brian2's."""
-    own = [(group.variables["neuron_index"].get_value(), group.variables["spike_time"].get_value())]
-    trains, name = batch.spikes.get(group.id, own), batch.names.get(group.id, label(group))
-    neuron, times = (np.concatenate(parts) for parts in zip(*trains, strict=True))
-    dt, period = group.clock.dt_, _period_in_steps(group, name, times)
+    if given := group.id in batch.spikes:
+        trains, name = batch.spikes[group.id], batch.names[group.id]
+    else:
+        own = group.variables["neuron_index"].get_value(), group.variables["spike_time"].get_value()
+        trains, name = Trains([own]), label(group)
+    settings = group.clock.dt_, _period_in_steps(group, name, trains.times), start, steps
+    made_for, tables = trains.tables
+    if made_for != settings:
+        trains.tables = settings, (tables := _tables(trains, name, int(group.stop), given, *settings))
+    return tables
+
+
+def _tables(
+    trains: Trains, name: str, size: int, given: bool, dt: float, period: int, start: int, steps: int
+) -> dict[str, Any]:
+    """Spikes are either ``given`` in a batch, or the group's own."""
     # A batch can hold millions of spikes, so this works in place where it can.
-    times += 1e-3 * dt
-    np.minimum(times, dt * 2.0**60, out=times)
+    neuron, times = trains.indices, trains.times + 1e-3 * dt
+    if times.max(initial=0) > dt * 2.0**60:
+        np.minimum(times, dt * 2.0**60, out=times)
     times /= dt
     keys = times.astype(np.int64)
     within = keys < period if period else (keys >= start) & (keys < start + steps)
-    keys -= start
     if period:
         # Steps count from the trial's start, so a periodic train is turned to begin there.
-        keys %= period
-    steps, bits = period or max(steps, 1), int(group.stop).bit_length()
-    keys += np.repeat(np.arange(len(trains)) * steps, [len(indices) for indices, _ in trains])
+        keys = (keys - start) % period + start
+    steps, bits = period or max(steps, 1), size.bit_length()
+    keys += (np.arange(len(trains)) * steps - start).repeat(trains.counts)
     if not within.all():
         keys, neuron, times = keys[within], neuron[within], times[within]
-    places = keys << bits | neuron
-    if (places[1:] <= places[:-1]).any():
-        places.sort()
+    later = keys[1:] > keys[:-1]
+    # Spikes that come in order by step, by index and by time need neither a check nor sorting.
+    in_step = (keys[1:] == keys[:-1]) & (neuron[1:] > neuron[:-1]) & (times[1:] >= times[:-1])
+    if not (later | in_step).all():
+        places = np.sort(keys << bits | neuron)
         if (twice := places[1:][places[1:] == places[:-1]]).size:
             place, which = divmod(int(twice[0]), 1 << bits)
             raise ValueError(
                 f"{name}: neuron {which} spikes twice in step {place % steps + start} of trial "
                 f"{place // steps}, which Brian2 does not allow. Use a smaller dt, or drop one."
             )
-    if group.id in batch.spikes:
-        keys, neuron = _by_time(keys, times, neuron, bits)
-    else:  # set_spikes has sorted them, or was told to keep their order
-        order = np.argsort(keys, kind="stable")
-        keys, neuron = keys[order], neuron[order]
-    starts = np.flatnonzero(np.r_[len(keys) > 0, keys[1:] != keys[:-1]])
+        if given:
+            keys, neuron = _by_time(keys, times, neuron, bits)
+        else:  # set_spikes has sorted them, or was told to keep their order
+            order = np.argsort(keys, kind="stable")
+            keys, neuron = keys[order], neuron[order]
+        later = keys[1:] > keys[:-1]
+    starts = np.concatenate([[len(keys) > 0], later]).nonzero()[0]
     trial, step = np.divmod(keys[starts], steps)
     following, first = _chained(trial, len(trains), cyclic=bool(period))
     return {
-        "neuron": neuron,
-        "starts": np.r_[0, starts, len(neuron)],
-        "step": np.r_[-1, step],
-        "following": np.r_[0, following],
-        "next": first[:, None] if group.id in batch.spikes else first,
+        "neuron": neuron.astype(np.int32, copy=False),
+        "starts": np.concatenate([[0], starts, [len(neuron)]]),
+        "step": np.concatenate([[-1], step]),
+        "following": following,
+        "next": first[:, None] if given else first,
         "period": steps,
     }
 
@@ -79,9 +95,10 @@ def _by_time(
 def _chained(trial: np.ndarray, trials: int, cyclic: bool) -> tuple[np.ndarray, np.ndarray]:
     """The link after each one, and each trial's first. They count from 1, since link 0 has no spikes."""
     counts = np.bincount(trial, minlength=trials)
-    first = np.where(counts > 0, np.cumsum(counts) - counts + 1, 0)
-    is_last = np.diff(trial, append=trials) > 0
-    return np.where(is_last, first[trial] * cyclic, np.arange(len(trial)) + 2), first
+    last, filled = counts.cumsum(), counts > 0
+    first, following = (last - counts + 1) * filled, np.arange(1, len(trial) + 2)
+    following[0], following[last[filled]] = 0, first[filled] * cyclic
+    return following, first
 
 
 def _period_in_steps(group: Any, name: str, times: np.ndarray) -> int:

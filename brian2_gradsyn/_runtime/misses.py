@@ -48,9 +48,12 @@ def _check_generator(group: Any, values: Values) -> None:
     if group.variables["period"].get_value()[0]:
         return
     if group.id in batch.spikes:
+        trains, steps = batch.spikes[group.id], values.steps(group.clock)
         start = values.first_step(group.clock) * dt
-        for (_, times), steps in zip(batch.spikes[group.id], values.steps(group.clock).tolist(), strict=True):
-            timing.check_spikes(times, timing.Span(start, start + steps * dt, dt), batch.names[group.id], now)
+        if not now and trains.times.max(initial=0) + dt < steps.min() * dt:  # no spike misses any trial
+            return
+        for (_, times), count in zip(trains, steps.tolist(), strict=True):
+            timing.check_spikes(times, timing.Span(start, start + count * dt, dt), batch.names[group.id], now)
     elif now and len(times := group.variables["spike_time"].get_value()) and times.max() < now - 1e-3 * dt:
         timing.warn_of_early_spikes(label(group), now)
 

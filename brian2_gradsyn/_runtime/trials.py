@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,6 +23,7 @@ from .values import Values
 
 #: For each probe, the derivative of a loss by its values, or None for zeros.
 Seeds = Sequence[np.ndarray | None]
+_DTYPES = {"double": np.float64, "int": np.int32, "int64_t": np.int64}
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,9 @@ class Trials:
     def _give(self, seeds: Seeds) -> None:
         for outputs, seed in zip(self.built.step.outputs, seeds, strict=True):
             shape = self._shape(outputs["value"])
-            flat = np.broadcast_to(0.0 if seed is None else seed, shape).reshape(self.count, -1)
+            if seed is None or seed.shape != shape:
+                seed = np.broadcast_to(0.0 if seed is None else seed, shape)
+            flat = seed.reshape(self.count, -1)
             self.values.given["seed", outputs["value"].array] = flat
 
     def _run_held(
@@ -124,11 +128,10 @@ class Trials:
         """With one forward run and not two. None if that cannot be, or if it met with a fault."""
         if self.client is not None or not is_const(self.built.program.trials):
             return None
-        arrays = [slot.array for slot in self.built.generated.slots]
-        seeded = {k: array for k, array in enumerate(arrays) if _kind(array) == "seed"}
+        slots, seeded = self.built.generated.slots, self.built.seeds
 
         def more(found: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
-            self._give(score(self._measurements({arrays[k]: x for k, x in found.items()})))
+            self._give(score(self._measurements({slots[k].array: x for k, x in found.items()})))
             return {k: self.values(array) for k, array in seeded.items()}
 
         self._give([None] * len(self.built.step.outputs))
@@ -139,7 +142,7 @@ class Trials:
             found = self.built.kernel.run_scored(replace(call, arguments=unseeded), self.threads, more)
         except Halted:
             return None
-        return {arrays[k]: x for k, x in found.items()}
+        return {slots[k].array: x for k, x in found.items()}
 
     def along(self, direction: Mapping[Any, np.ndarray]) -> tuple[list[Measurement], list[np.ndarray]]:
         """The values, and their derivatives along a direction that is keyed as `backward`'s gradient is."""
@@ -166,7 +169,7 @@ class Trials:
         return Measurement(values, output.dim, dt, start * dt, self.values.steps(clock.brian))
 
     def _shape(self, output: Output) -> tuple[int, ...]:
-        steps = () if output.clock is None else (int(self.values.steps(output.clock.brian).max()),)
+        steps = () if output.clock is None else (self.values.most_steps(output.clock.brian),)
         return self.count, *steps, self.values.count(output.width)
 
     def _size(self, array: Array) -> int:
@@ -175,50 +178,43 @@ class Trials:
     def _differs(self, array: Array) -> bool:
         return np.ndim(self.values(array)) == 2
 
-    def _argument(self, slot: Slot, outputs: Mapping[Array, Output], per_trial: bool) -> Argument:
-        array = slot.array
-        dtype = {"real": self.dtype, "double": np.float64, "int": np.int32, "int64_t": np.int64}[slot.type]
-        if array in outputs:
-            return Argument(dtype, int(np.prod(self._shape(outputs[array])[1:])), returns="each")
+    def _argument(self, slot: Slot, per_trial: bool) -> Argument:
+        array, dtype = slot.array, _DTYPES.get(slot.type, self.dtype)
+        if array in self.built.outputs:
+            size = math.prod(self._shape(self.built.outputs[array])[1:])
+            return Argument(dtype, size, returns="each", trials=array.trials)
         if array.output:
             assert array.source is not None
             primal = array.source.subject[0]
-            return Argument(
-                dtype, self._size(primal), returns="each" if per_trial or self._differs(primal) else "sum"
-            )
+            each = per_trial or self._differs(primal)
+            return Argument(dtype, self._size(primal), returns="each" if each else "sum", trials=array.trials)
         data = self.values(array) + self.changes[array] if array in self.changes else self.values.find(array)
         size = data.shape[-1] if data is not None else self.values.count(array.size or 0)
-        return Argument(dtype, size, data, in_place=slot.role == "borrowed")
+        return Argument(dtype, size, data, in_place=slot.role == "borrowed", trials=array.trials)
 
-    def _call(self, backward: bool, per_trial: bool) -> Call:
+    def _call(self, backward: bool, per_trial: bool, checked: bool = True) -> Call:
         slots, program = self.built.generated.slots, self.built.program
-        outputs = {o.array: o for each in self.built.step.outputs for o in each.values()}
-        outputs |= {d: outputs[a] for a, d in program.derivatives.items() if a in outputs and d.output}
-        idle = [
-            not backward and (slot.role == "adjoint" or _kind(slot.array) in ("seed", "gradient"))
-            for slot in slots
-        ]
         arguments = [
-            (Argument(float, 0) if skip else self._argument(s, outputs, per_trial))._replace(
-                trials=s.array.trials
-            )
-            for s, skip in zip(slots, idle, strict=True)
+            Argument(float, 0, trials=slot.array.trials)
+            if not backward and (slot.role == "adjoint" or _kind(slot.array) in ("seed", "gradient"))
+            else self._argument(slot, per_trial)
+            for slot in slots
         ]
         step_bytes = dense_tape_bytes(
             program, lambda count: int(evaluate(count, self.values, {})), np.dtype(self.dtype).itemsize
         )
-        steps = max(int(self.values.steps(clock.brian).max()) for clock in self.built.description.clocks)
+        steps = max(self.values.most_steps(clock.brian) for clock in self.built.description.clocks)
         threads = 1 if self.client else min(self.threads, self.count)
         budget = plan_memory(
             slots, arguments, self.count, threads, (step_bytes * backward, steps), self.memory
         )
         held = backward and can_hold(slots, arguments, self.count, step_bytes * steps, budget)
-        return Call(arguments, self.count, backward, budget, can_hold=held)
+        return Call(arguments, self.count, backward, budget, checked, can_hold=held)
 
     def _run(self, backward: bool, per_trial: bool = False, checked: bool = True) -> dict[Array, np.ndarray]:
         slots = self.built.generated.slots
         while True:
-            call = replace(self._call(backward, per_trial), checked=checked)
+            call = self._call(backward, per_trial, checked)
             try:
                 return {slots[k].array: values for k, values in self._execute(call).items()}
             except Halted as halt:

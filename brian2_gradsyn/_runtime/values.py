@@ -41,6 +41,7 @@ class Values:
         self._steps: dict[Any, np.ndarray] = {}
         self._found: dict[Array, np.ndarray] = {}
         self._starts: dict[Any, int] = {}
+        self._ends: dict[Any, Any] = {}
         self._spike_tables: dict[Group, dict[str, Any]] = {}
 
     def __call__(self, array: Array) -> np.ndarray:
@@ -50,16 +51,17 @@ class Values:
 
     def find(self, array: Array) -> np.ndarray | None:
         """None stands for zeros."""
-        if array.source is None:
-            return None
+        if (known := self._found.get(array)) is not None or array.source is None:
+            return known
         kind, subject = array.source.kind, array.source.subject or ()
         if subject and isinstance(subject[0], Array):
             return self.given.get((kind, subject[0]))
+        found = np.asarray(_FINDERS[kind](self, *subject))
+        found = found if found.ndim else found.reshape(1)
         # A capacity is the only value that can change within a call.
-        if array not in self._found or kind == "capacity":
-            found = np.asarray(_FINDERS[kind](self, *subject))
-            self._found[array] = found if found.ndim else found.reshape(1)
-        return self._found[array]
+        if kind != "capacity":
+            self._found[array] = found
+        return found
 
     def count(self, size: int | Array) -> int:
         return size if isinstance(size, int) else int(self(size)[0])
@@ -68,7 +70,7 @@ class Values:
         if clock not in self._starts:
             if internals.previous_dt(clock) != clock.dt_:
                 check_dt(clock.dt_, internals.previous_dt(clock), self.now)
-            self._starts[clock] = internals.time_step_at(clock, self.now)
+            self._starts[clock] = internals.time_step_at(clock, self.now) if self.now else 0
         return self._starts[clock]
 
     def steps(self, clock: Any) -> np.ndarray:
@@ -78,6 +80,10 @@ class Values:
                 self.batch.trials, np.ravel(self._end(clock)) - self.first_step(clock)
             )
         return self._steps[clock]
+
+    def most_steps(self, clock: Any) -> int:
+        end = self._end(clock)
+        return (end if isinstance(end, int) else int(end.max())) - self.first_step(clock)
 
     def in_each_trial(self, value: Node, count: Node) -> Iterator[np.ndarray]:
         """An expression's value for each of ``count`` elements, as trials start."""
@@ -119,7 +125,9 @@ class Values:
         return clock.dt_
 
     def _end(self, clock: Any) -> Any:
-        return self._step_after(self.batch.durations, clock)
+        if clock not in self._ends:
+            self._ends[clock] = self._step_after(self.batch.durations, clock)
+        return self._ends[clock]
 
     def _run_start(self, clock: Any, run: int) -> Any:
         starts = self.batch.run_starts  # none where the zones' widths are worked out
@@ -135,14 +143,13 @@ class Values:
         return found.pop()
 
     def _step_after(self, durations: np.ndarray, clock: Any) -> Any:
-        if durations.max() / clock.dt_ >= 2**31:
-            raise ValueError(
-                f"A trial can have at most 2**31 steps, but this one has {durations.max() / clock.dt_:.3g}."
-            )
-        if (durations == durations[0]).all():
-            return internals.time_step_at(clock, self.now + durations[0])
+        longest, dt = float(durations.max()), clock.dt_
+        if longest / dt >= 2**31:
+            raise ValueError(f"A trial can have at most 2**31 steps, but this one has {longest / dt:.3g}.")
+        if durations.min() == longest:
+            return internals.time_step_at(clock, self.now + longest)
         # Brian2's rounding, for all trials at once.
-        ends, dt = self.now + durations[:, None], clock.dt_
+        ends = self.now + durations[:, None]
         nearest = np.round(ends / dt)
         on_grid = np.abs(nearest * dt - ends) / dt <= clock.epsilon_dt
         return np.where(on_grid, nearest, np.ceil(ends / dt)).astype(np.int64)
@@ -205,7 +212,7 @@ class Values:
         if group not in self._spike_tables:
             clock = group.clock.brian
             self._spike_tables[group] = generated_spikes(
-                group.brian, self.batch, self.first_step(clock), int(self.steps(clock).max())
+                group.brian, self.batch, self.first_step(clock), self.most_steps(clock)
             )
         return self._spike_tables[group][name]
 

@@ -88,8 +88,10 @@ def steered_widths(step: Step, values: Values, free: Collection[Event]) -> dict[
     Jumps that are trained count as large, so that the result does not change as training goes on.
     """
     plan, widths = step.plan, {event: values.width(event) for event in step.plan.zones}
+    if not (free and plan.crossed_by_jump):
+        return widths
     values = replace(values, width=widths.__getitem__)
-    closing = running_away(plan, values, plan.description.trainable.keys()) if free else []
+    closing = running_away(plan, values, plan.description.trainable.keys())
     while True:
         widths |= {event: 0.0 for event in closing if event in free}
         # A group without a zone sends its jumps at once, which may cross the next group's zone.

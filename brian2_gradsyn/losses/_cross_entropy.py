@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions, second
-from scipy.special import log_softmax
 
 from .._compiler.reading.probes import Charge, FirstSpike, Integral, Maximum, Trace
 from .._compiler.reading.scope import Scope
@@ -42,12 +41,14 @@ class _CrossEntropyTerm(Term):
         self._check_scale(dim)
         wanted = np.zeros(scores.shape)
         wanted[:, : measured[0].values.shape[1]] = self._probabilities(context, measured[0].values.shape[1])
-        logs = log_softmax(scores / float(self.scale), axis=1)
+        logs = scores / float(self.scale)
+        logs -= logs.max(axis=1, keepdims=True)
+        logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
         by_scores = (np.exp(logs) * wanted.sum(axis=1, keepdims=True) - wanted) / float(self.scale)
         return Evaluated(-(wanted * logs).sum(axis=1), get_dimensions(1), seeds(by_scores))
 
     def _check_scale(self, dim: Any) -> None:
-        if dim != get_dimensions(self.scale):
+        if dim is not get_dimensions(self.scale) and dim != get_dimensions(self.scale):
             raise DimensionMismatchError(
                 f"{self.name} needs a scale with the units of its readout, which are the second below",
                 get_dimensions(self.scale),
@@ -58,11 +59,12 @@ class _CrossEntropyTerm(Term):
         name = f"The labels of {self.name}"
         labels = in_si_units(self.given(context, "labels"), get_dimensions(1), name).astype(float)
         if labels.ndim == 1:
-            if (wrong := ~np.isin(labels, np.arange(classes))).any():
+            chosen = np.equal.outer(labels, np.arange(classes))
+            if (wrong := ~chosen.any(axis=1)).any():
                 raise ValueError(
                     f"{name} must be whole numbers from 0 to {classes - 1}, but one is {labels[wrong][0]:g}."
                 )
-            return np.equal.outer(labels, np.arange(classes))
+            return chosen
         if labels.shape[1:] != (classes,) or (labels < 0).any() or not np.allclose(labels.sum(axis=1), 1):
             raise ValueError(f"{name} must be [trial], or [trial, {classes}] probabilities that sum to 1.")
         return labels

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -89,11 +90,9 @@ class Weighting:
 
     def steps(self, measured: Measurement, name: str) -> tuple[int, np.ndarray]:
         """The window's first step, and for each trial the one after its last."""
-        first, last = (
-            np.clip(np.ceil((time - measured.start) / measured.dt - ROUNDING), 0, measured.steps).astype(int)
-            for time in (self.start, self.stop)
-        )
-        if (empty := np.flatnonzero(last <= first)).size:
+        places = ((time - measured.start) / measured.dt - ROUNDING for time in (self.start, self.stop))
+        first, last = (np.minimum(math.ceil(min(max(x, 0), 2**31)), measured.steps) for x in places)
+        if (empty := (last <= first).nonzero()[0]).size:
             end = measured.start + measured.steps[empty[0]] * measured.dt
             raise ValueError(
                 f"{name} has no step of trial {empty[0]} in its window. That trial runs from "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import statistics
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,6 +23,9 @@ from ..losses import Loss
 from ..losses._base import terms_of
 from ._batches import Task
 from ._space import Space
+
+#: Below this, a sum of squares in single precision may have lost terms to underflow.
+_LEAST_SQUARE = 1e-25
 
 
 class Objective:
@@ -85,10 +89,22 @@ class Objective:
         if self.clip is None:
             return scales * np.concatenate([outcome.gradient[p].ravel() for p in space.parameters])
         rows = {p: gradient.reshape(len(outcome.values), -1) for p, gradient in outcome.gradient.items()}
-        squares = sum(np.einsum("ti,ti,i->t", x, x, scales[space.parts[p]] ** 2) for p, x in rows.items())
+        squares = sum(_squared_norms(x, scales[space.parts[p]]) for p, x in rows.items())
         weights = trial_weights(np.sqrt(squares), outcome.values, self.clip, first_loss) / len(outcome.values)
         # einsum, unlike a matrix product, adds in the same order on any number of threads.
-        return scales * np.concatenate([np.einsum("t,ti->i", weights, rows[p]) for p in space.parameters])
+        sums = [np.einsum("t,ti->i", weights.astype(rows[p].dtype), rows[p]) for p in space.parameters]
+        return scales * np.concatenate(sums)
+
+
+def _squared_norms(rows: np.ndarray, scales: np.ndarray) -> np.ndarray:
+    """Of each row times the scales, in double precision."""
+    if not scales.size or scales.min() < scales.max():
+        return np.einsum("ti,ti,i->t", rows, rows, scales**2)
+    # The rows' own precision is several times faster, and serves unless their squares leave its range.
+    squares = np.einsum("ti,ti->t", rows, rows).astype(float)
+    if (lost := (squares < _LEAST_SQUARE) | np.isinf(squares)).any():
+        squares[lost] = np.einsum("ti,ti->t", *[rows[lost].astype(float)] * 2)
+    return squares * scales[0] ** 2
 
 
 def trial_weights(norms: np.ndarray, losses: np.ndarray, clip: float, first_loss: float) -> np.ndarray:
@@ -99,8 +115,8 @@ def trial_weights(norms: np.ndarray, losses: np.ndarray, clip: float, first_loss
     """
     if not (moving := norms > 0).any():
         return np.ones_like(norms)
-    limits = np.full_like(norms, clip * np.median(norms[moving]))
-    if losses.min() >= 0 and (usual := np.median(losses[moving])) > 0:
+    limits = np.full_like(norms, clip * statistics.median(norms[moving].tolist()))
+    if losses.min() >= 0 and (usual := statistics.median(losses[moving].tolist())) > 0:
         limits *= np.maximum(1, np.minimum(losses, first_loss) / usual)
     return limits / np.maximum(norms, limits)
 

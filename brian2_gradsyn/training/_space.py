@@ -67,7 +67,7 @@ class Space:
 
     def spread(self, numbers: Any) -> np.ndarray:
         """From one number for each parameter to one for each element."""
-        return np.repeat(numbers, [part.stop - part.start for part in self.parts.values()])
+        return np.asarray(numbers).repeat([part.stop - part.start for part in self.parts.values()])
 
     def sizes(self, values: np.ndarray) -> np.ndarray:
         """The root mean square of each parameter's free elements."""
@@ -91,7 +91,7 @@ class Space:
         return self.project(values + change * scales)
 
     def project(self, values: np.ndarray) -> np.ndarray:
-        return np.where(self.free, np.clip(values, self.lower, self.upper), values)
+        return np.where(self.free, np.minimum(np.maximum(values, self.lower), self.upper), values)
 
     def _mask(self, parameter: Parameter, given: Any) -> None:
         mask = per_element(given, _NO_UNIT, self.shapes[parameter], f"The mask of {parameter.name}")

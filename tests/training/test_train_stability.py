@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from training_models import bowl, goals, layers, quiet_train, values, voltages
 
 from brian2_gradsyn import DifferentiableNetwork, IntegralLoss, TrainingWarning, train
-from brian2_gradsyn.training._objective import trial_weights
+from brian2_gradsyn.training._objective import _squared_norms, trial_weights
 
 
 def test_one_wild_trial_does_not_steer_a_clipped_batch():
@@ -182,3 +182,11 @@ def test_healthy_training_neither_warns_nor_rolls_back():
             history = quiet_train(task, lambda rng, task=task, draw=draw: draw(task, rng), steps=100)
             assert not len(history.rollbacks)
             assert b2.have_same_dimensions(history.loss, second)
+
+
+@pytest.mark.parametrize("scales", [[2.0, 2.0], [2.0, 0.5]])
+def test_a_trials_norm_is_right_where_single_precision_cannot_hold_its_square(scales):
+    sizes = np.array([0, 1e-30, 1e-20, 1, 1e30])
+    rows = np.outer(sizes, [3, 4]).astype(np.float32)
+    expected = sizes**2 * ((3 * scales[0]) ** 2 + (4 * scales[1]) ** 2)
+    assert_allclose(_squared_norms(rows, np.array(scales)), expected, rtol=1e-6)

@@ -38,6 +38,8 @@ def can_evaluate(root: Node) -> bool:
 
 def evaluate(root: Node, values: Callable[[Array], np.ndarray], given: Mapping[Node, Any]) -> np.ndarray:
     """The value of ``root``, with arrays from ``values`` and loop counters from ``given``."""
+    if root.op == "const":
+        return np.asarray(root.data)
     done: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
         for x in walk([root], given):
