@@ -1,4 +1,8 @@
-"""The examples that classify, in their quick form. Each ends with a check in stock Brian2."""
+"""The examples that classify, in their quick form. Each ends with a check in stock Brian2.
+
+A readout can learn much from a hidden layer that never changes. So each bound lies between what the example
+reaches and what it reaches with all but the readout masked, which the comments give.
+"""
 
 import re
 import runpy
@@ -10,7 +14,23 @@ import numpy as np
 import pytest
 from scipy.io import savemat, wavfile
 
+import brian2_gradsyn
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
+
+
+@pytest.fixture
+def final_losses(monkeypatch):
+    """The mean of the last ten steps, for each call of train."""
+    found, train = [], brian2_gradsyn.train
+
+    def recording(*arguments, **settings):
+        history = train(*arguments, **settings)
+        found.append(history.loss[-10:].mean())
+        return history
+
+    monkeypatch.setattr(brian2_gradsyn, "train", recording)
+    return found
 
 
 @pytest.fixture
@@ -35,16 +55,17 @@ def test_the_yin_yang_data_are_the_published_ones():
     assert list(np.bincount(example["yin_yang"](*example["TEST"])[1])) == [350, 316, 334]
 
 
-def test_yin_yang_beats_a_linear_classifier(run):
+def test_yin_yang_trains_its_hidden_layer(run):
     printed, exported = run("yin_yang")
-    assert float(printed.split()[-1]) > 75  # a linear one gets 64%
+    assert float(printed.split()[-1]) > 80  # 76% by the readout alone
     assert len(exported["first"]) == 5 * len(exported["hidden"])
 
 
-def test_the_decision_is_learned_with_no_weight_below_zero(run):
+def test_the_decision_is_learned_with_no_weight_below_zero(run, final_losses):
     printed, exported = run("decision")
     hard, stock = map(float, re.findall(r"([\d.]+)%", printed))
-    assert hard > 70 and stock > 50
+    assert hard > 85 and stock > 80
+    assert final_losses[0] < 0.3  # 0.51 by the readout alone
     assert all(exported[name].w_[:].min() >= 0 for name in ("drive", "excitation", "inhibition", "output"))
 
 
@@ -63,11 +84,11 @@ def test_the_ecg_example_learns_from_files_in_the_public_form(run, tmp_path):
         spikes = np.eye(4)[labels] * (rng.random((*labels.shape, 4)) < 0.6)
         savemat(tmp_path / f"QTDB_{name}.mat", {"x": spikes, "y": np.eye(6)[labels]})
     printed, exported = run("ecg", tmp_path)
-    assert float(printed.split()[-1]) > 75  # chance is 25%
+    assert float(printed.split()[-1]) > 85  # 67% by the readout alone
     assert len(exported["first"]) + len(exported["second"]) == 72
 
 
-def test_the_spoken_digits_example_learns_from_sound_files(run, tmp_path):
+def test_the_spoken_digits_example_learns_from_sound_files(run, tmp_path, final_losses):
     """Each digit is a tone, which the unheard speaker sings a little higher."""
     time = np.arange(1200) / 8000
     for speaker, pitch in (("low", 1.0), ("high", 1.03)):
@@ -77,3 +98,4 @@ def test_the_spoken_digits_example_learns_from_sound_files(run, tmp_path):
                 wavfile.write(tmp_path / f"{digit}_{speaker}_{take}.wav", 8000, sound.astype(np.int16))
     printed, _ = run("spoken_digits", tmp_path, "--speaker", "high")
     assert float(printed.split()[-1]) == 100
+    assert final_losses[0] < 0.2  # 0.41 by the readout alone
