@@ -114,8 +114,11 @@ class Compiler:
             )
 
     def _optional_flags(self) -> tuple[str, ...]:
-        # GCC's "unique" symbols would keep a library from ever being unloaded.
-        flags = ["-fopenmp-simd"] if "clang" in self.version else ["-fopenmp-simd", "-fno-gnu-unique"]
+        flags = ["-fopenmp-simd"]
+        if "clang" not in self.version:
+            # "Unique" symbols would keep a library from ever being unloaded. Threading turns the selects of a
+            # vector loop into branches, which it then pays for in masks.
+            flags += ["-fno-gnu-unique", "-fno-thread-jumps"]
         if not any(flag.startswith(("-march=", "-mcpu=")) for flag in self.command + self.extra_flags):
             flags.append("-march=native")
         if "avx512f" in _describe_cpu().split():

@@ -32,6 +32,8 @@ class InnerLoop:
     padded: bool
     ordered: bool
     sums: list[Local]
+    #: Arrays for all the terms of short sums.
+    terms: list[Local]
     #: The test for the case that has simpler code.
     usual: str | None
     #: The number of loops before the last, and the arrays that they fill.
@@ -156,14 +158,15 @@ def _lower_body(
     handed_on = stages(block, needed, writer.inside, known) if form.simd else []
     strips = _lower_stages(writer, handed_on)
     writer.compute("vector", needed)
-    totals = _lower_stores(writer, block, form, sums)
+    totals, terms = _lower_stores(writer, block, form, sums)
     stop = count = None if block.count is None else writer.text(block.count)
     if form.padded and block.count is not None:
         stop = str(whole_vectors(block.count.data))
     simd = form.simd and stop != "1"
+    inner = InnerLoop(stop, simd, form.padded, form.ordered, totals, terms, usual, len(handed_on), strips)
     return {
         "count": count,
-        "inner": InnerLoop(stop, simd, form.padded, form.ordered, totals, usual, len(handed_on), strips),
+        "inner": inner,
         "pointers": [slot for slot in writer.used.values() if slot.capacity is None],
     }
 
@@ -176,10 +179,13 @@ def _after_sums(order: list[Node], known: dict[Node, bool]) -> set[Node]:
     return late
 
 
-def _lower_stores(writer: Writer, block: Block, form: LoopForm, sums: list[Node]) -> list[Local]:
-    """Write the stores of the inner loop and those after it, and return the loop's running sums."""
+def _lower_stores(
+    writer: Writer, block: Block, form: LoopForm, sums: list[Node]
+) -> tuple[list[Local], list[Local]]:
+    """Write the stores of the inner loop and those after it. Return its running sums and arrays of terms."""
     count = block.count
     totals: list[Local] = []
+    terms: list[Local] = []
 
     def masked(text: str, type_: str) -> str:
         if form.padded and count is not None and whole_vectors(count.data) != count.data:
@@ -188,9 +194,16 @@ def _lower_stores(writer: Writer, block: Block, form: LoopForm, sums: list[Node]
 
     def accumulate(value: Node, wide: bool) -> Local:
         type_ = "int64_t" if value.kind == "int" else "double" if wide else writer.types.get(value, "double")
-        totals.append(Local(f"_sum{len(totals)}", type_))
-        writer.emit("vector", totals[-1].name, "+=", masked(writer.text(value, type_), type_))
-        return totals[-1]
+        total = Local(f"_sum{len(totals) + len(terms)}", type_)
+        term = masked(writer.text(value, type_), type_)
+        if form.short and type_ in ("real", "double"):
+            terms.append(Local(f"{total.name}_terms", type_))
+            writer.emit("vector", f"{terms[-1].name}[_idx]", "=", term)
+            writer.emit("after", total.name, ":=", f"_gs_total({terms[-1].name})", type_)
+        else:
+            totals.append(total)
+            writer.emit("vector", total.name, "+=", term)
+        return total
 
     for x in sums:
         total = accumulate(x.args[0], wide=False)
@@ -203,4 +216,4 @@ def _lower_stores(writer: Writer, block: Block, form: LoopForm, sums: list[Node]
             writer.store("vector", s, None if covers(s, block) else masked)
     for s in block.after:
         writer.store("after", s)
-    return totals
+    return totals, terms

@@ -12,6 +12,8 @@ from ..ir.program import Block, Store, add_to, assign, extent
 _SMALLEST_PADDED, _LARGEST_IN_LANES = 5, 512
 # In a longer loop, masking the padding in every round costs more than a few scalar rounds at the end.
 _LARGEST_MASKED = 32
+# GCC ends a running sum by adding its lanes one by one, which takes longer than a loop of this length.
+_LONGEST_SHORT_SUM = 128
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class LoopForm:
     padded: bool
     #: Whether one element may see what another wrote.
     ordered: bool
+    #: Whether its sums are better taken afterwards, in pairs, from an array of their terms.
+    short: bool = False
 
     def reduces(self, store: Store) -> bool:
         return any(store is other for other in self.reductions)
@@ -69,7 +73,8 @@ def loop_form(block: Block, known: dict[Node, bool]) -> LoopForm:
         )
         and not any(x.op == "call" for x in nodes)
     )
-    return LoopForm(reductions, simd, padded, not simd and any(s.array in entangled for s in others))
+    short = simd and is_const(block.count) and _SMALLEST_PADDED <= block.count.data <= _LONGEST_SHORT_SUM
+    return LoopForm(reductions, simd, padded, not simd and any(s.array in entangled for s in others), short)
 
 
 def whole_vectors(count: int) -> int:

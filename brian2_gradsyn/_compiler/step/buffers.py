@@ -30,14 +30,14 @@ def can_send_ahead(op: Pathway, steps: Changes, plan: DeliveryPlan) -> Changes:
 
 
 class Buffer:
-    """The blocks that take one pathway's charge to its targets."""
+    """The blocks that take one pathway's charge to its targets. Only a gate's charge is worth ``packets``."""
 
-    def __init__(self, op: Pathway, log: Log, steps: Changes) -> None:
+    def __init__(self, op: Pathway, log: Log, steps: Changes, packets: bool = True) -> None:
         assert op.at_once is not None
         self.op, self.steps, self.records = op, steps, log.records(op)
         self.name = f"{op.group.tag}_{op.ends.wiring.pathway.objname}"
         self.synapses, self.lag = Rows(op.at_once, f"{self.name}_all"), Rows(op.ends, self.name)["whole"][IDX]
-        large = all(length(x.data.size).data >= _FEWEST_TARGETS for x in steps)
+        large = packets and all(length(x.data.size).data >= _FEWEST_TARGETS for x in steps)
         #: What the runtime needs to decide on packets, which takes the delays and the zone's width.
         self.subject = op.ends.wiring, op.event if large and op.event in log.plan.zones else None
         self.in_packets = self._number("in_packets")[0] > 0 if self.subject[1] else ~TRUE
@@ -45,8 +45,9 @@ class Buffer:
         self.ring_mask = self._number("ring", 1)[0] - 1
 
     def blocks(self) -> list[Statement]:
-        packets = self._send_packets() if self.subject[1] else []
-        return [*packets, self._send_steps(), *map(self._take, self.steps)]
+        packets, records = self._send_packets() if self.subject[1] else [], self.records
+        charges = {x: records.charge * step for x, step in self.steps.items()}
+        return [*packets, self.send("charge", charges, records.charged), *self.take()]
 
     def _number(self, kind: str, *more: int) -> Array:
         return scalar(f"{self.name}_{kind}", "int", Source(kind, (*self.subject, *more)))
@@ -58,14 +59,15 @@ class Buffer:
         step = apply("bitand", self.op.clock.elapsed + lag, self.ring_mask)
         return self.rings[x][step * length(x.data.size) + target]
 
-    def _send_steps(self) -> Block:
+    def send(self, what: str, amounts: Changes, condition: Node) -> Block:
+        """From each record that meets the condition, to the step at which each synapse's delay is over."""
         records, guard = self.records, self.op.clock.active & ~self.in_packets
-        sent = tuple(
-            add_to(self._in_ring(x, self.lag, self.op.ends.other), records.charge * step)
-            for x, step in self.steps.items()
-        )
-        block = Block(f"{self.name}: send charge ahead", sent, None, (records.loop,), records.charged, guard)
+        sent = tuple(add_to(self._in_ring(x, self.lag, self.op.ends.other), y) for x, y in amounts.items())
+        block = Block(f"{self.name}: send {what} ahead", sent, None, (records.loop,), condition, guard)
         return self.synapses.spread(block, records.neuron)
+
+    def take(self) -> list[Block]:
+        return [self._take(x) for x in self.steps]
 
     def _take(self, x: Node) -> Block:
         due = self._in_ring(x, 0, IDX)

@@ -8,7 +8,6 @@ from ..analysis.crossings import crossing_fraction, later, onset
 from ..ir.expr import ONE, ZERO, Node, apply, clip, is_random, loads, reads, substitute, where
 from ..ir.program import Block, assign, length
 from ..reading.description import Clock, Refractoriness, Update
-from ..reading.functions import timestep
 from .within_step import WithinStep
 
 # Brian2's own tolerance for a time that rounding has put just before a grid point.
@@ -26,8 +25,11 @@ class Release(NamedTuple):
 def brian2_release(state: Refractoriness, clock: Clock) -> Node:
     if state.rule.kind == "bool":
         return state.not_refractory | ~state.rule
-    since = clock.t - state.lastspike
-    return timestep(since, clock.dt) >= timestep(apply("wide", state.rule), clock.dt)
+    # Brian2's `timestep` of each, but without integers, which keep the loop from using vectors.
+    since, period = (
+        (x + _TOLERANCE * clock.dt) / clock.dt for x in (clock.t - state.lastspike, apply("wide", state.rule))
+    )
+    return since >= apply("floor", period)
 
 
 def release(update: Update, within: WithinStep) -> Release:

@@ -97,7 +97,8 @@ class Rises:
         due = apply("eq", apply("mod", clock.elapsed + 1, period), 0)
         # `due` only chooses numbers, since GCC cannot vectorise a loop that mixes it with comparisons.
         if_falling, if_rising = where(due, 0.0, _LEAST_RISE * self.reach), where(due, -math.inf, math.inf)
-        visited = self.last - self.low > where(falls, if_falling, if_rising)
+        rise = self.last - self.low
+        visited = (falls & (rise > if_falling)) | (~falls & (rise > if_rising))
         stores = [assign(self.log.flags[IDX], self.spiked | (self.may_spike & visited))]
         for least, since in ((self.low, self.since_low), (self.lowest, self.since_lowest)):
             lower = (self.last < least) | ~self.may_spike

@@ -7,7 +7,8 @@ from dataclasses import replace
 
 from ..ir.expr import TRUE, Array, differential, increment, node, substitute_all, where
 from ..ir.program import Block, add_to, setting, write
-from ..reading.description import Pathway, Update
+from ..reading.description import Changes, Pathway, Update
+from .buffers import Buffer, can_send_ahead
 from .events import Log
 from .flow import brian2_update
 from .pathways import Delivery
@@ -17,6 +18,22 @@ from .surrogate import is_state, jump
 
 def surrogate_pathway(op: Pathway, log: Log, recurrent: Container[tuple[Pathway, Array]]) -> list[Block]:
     """Brian2's writes, and then each of them again times δq."""
+    gains = {x: setting("loop_gain") if (op, x.data) in recurrent else node(1.0) for x in op.changes}
+    steps = {
+        x: step for x, new in op.changes.items() if is_state(x) and (step := increment(new, x)) is not None
+    }
+    if steps and len(can_send_ahead(op, steps, log.plan)) == len(op.changes):
+        buffer = Buffer(op, log, steps, packets=False)
+        born = {x: differential(buffer.records.charge, gains[x] * step) for x, step in steps.items()}
+        return [
+            buffer.send("spikes", steps, buffer.records.spiked),
+            buffer.send("spikes that could be", born, TRUE),
+            *buffer.take(),
+        ]
+    return _on_arrival(op, log, gains)
+
+
+def _on_arrival(op: Pathway, log: Log, gains: Changes) -> list[Block]:
     delivery = Delivery(op, log)
     records, due, later = delivery.records, TRUE, node(0.0)
     if op.delay is not None:
@@ -29,10 +46,9 @@ def surrogate_pathway(op: Pathway, log: Log, recurrent: Container[tuple[Pathway,
     stores = []
     for x, new in op.changes.items():
         if is_state(x):
-            gain = setting("loop_gain") if (op, x.data) in recurrent else node(1.0)
             # Only a real spike brings an event-driven variable up to the present.
             stale = event_driven and increment(new, x) is None
-            born = differential(records.charge, where(due & records.spiked if stale else due, gain, 0.0))
+            born = differential(records.charge, where(due & records.spiked if stale else due, gains[x], 0.0))
             stores.append(add_to(x, differential(born + later, jump(x, new))))
     real = [write(x, where(due, new, x)) for x, new in op.changes.items()]
     return [

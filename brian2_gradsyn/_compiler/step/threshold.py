@@ -95,11 +95,16 @@ def gated_threshold(
 ) -> list[Statement]:
     near = (zone.distance >= -zone.width) | (zone.open > _CLOSED)
     other_ways = any(x.op in ("or", "not") for x in walk([op.condition]))
-    flags = _flags(op, log, near | op.condition if other_ways else near)
+    a = within.read_before(zone.distance, op.clock)
+    visited = near | op.condition if other_ways else near
+    if op.refractoriness and op.refractoriness.rule.kind == "bool":
+        # A spike that the equations shape lasts for many steps, in which a visit would change nothing.
+        may_spike = release_at_threshold(within.plan.updates[op.group], within).may_spike
+        visited &= may_spike | (zone.distance <= 0) | (a <= 0) | (zone.open > _WATCHED)
+    flags = _flags(op, log, visited)
     records = log.records(op)
     spiked, fraction, jumped, mean, edge = _cross(op, zone, within, gate)
     # Most records are of a neuron that stays inside a zone of full width.
-    a = within.read_before(zone.distance, op.clock)
     rare = (
         spiked,
         *(x for x in walk([mean]) if x.op == "lt" and x.args[1] is edge),

@@ -27,4 +27,15 @@ template <class Values> GS_INLINE auto gather(Values x) {
   return pairs[0] + pairs[1];
 }
 
+template <class R, int N> GS_INLINE R total(R (&terms)[N]) {
+  R sum = 0;
+  if constexpr (N >= 8) {
+    typename Packet<R>::Values parts[2] = {packet_at(terms, 0), {}};
+    for (int k = 1; k < N / 8; k++) parts[k % 2] += packet_at(terms, 8 * k).values;
+    sum = gather(parts[0] + parts[1]);
+  }
+  for (int k = N / 8 * 8; k < N; k++) sum += terms[k];
+  return sum;
+}
+
 }  // namespace gs

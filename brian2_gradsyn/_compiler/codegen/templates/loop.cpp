@@ -28,6 +28,9 @@
 {% for sum in inner.sums %}
       {{ sum.type }} {{ sum.name }} = {};
 {% endfor %}
+{% for array in inner.terms %}
+      alignas(64) {{ array.type }} {{ array.name }}[{{ inner.stop }}];
+{% endfor %}
 {% if inner.usual %}
       if ({{ inner.usual }}) {
 {{ lines(code["usual"], 4) }}      } else {
