@@ -8,6 +8,7 @@ LABELS = {
     "kernel": "Hand-written kernel",
     "jax": "JAX",
     "jax-polynomial": "JAX, polynomial for cos",
+    "jaxley": "Jaxley",
     "pytorch": "PyTorch",
     "pytorch-compiled": "PyTorch, compiled step",
     "snntorch": "snnTorch",

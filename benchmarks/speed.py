@@ -32,6 +32,7 @@ LIBRARIES = {
     "kernel": (),
     "jax": ("jax",),
     "jax-polynomial": ("jax",),
+    "jaxley": ("jaxley", "jax"),
     "pytorch": ("torch",),
     "pytorch-compiled": ("torch",),
     "snntorch": ("snntorch", "torch"),
@@ -190,7 +191,7 @@ def run_case(workload, module, case, options):
 
 def versions():
     found = {}
-    for package in ("brian2_gradsyn", "brian2", "numpy", "jax", "torch", "snntorch"):
+    for package in ("brian2_gradsyn", "brian2", "numpy", "jax", "jaxley", "torch", "snntorch"):
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
             found[package] = importlib.metadata.version(package)
     return found

@@ -90,32 +90,45 @@ def brian2(neurons, trials, steps):
     return side
 
 
-def _step(xp, spike, parameters, currents, state):
-    """One step of all trials, for ``xp`` = jax.numpy or torch. Returns the new state and this step's loss."""
-    (W, O, g_Na, g_K), (v, m, h, n, g, o) = parameters, state
+def _relax(xp, x, source, rate):
+    steady = source / rate
+    return steady + (x - steady) * xp.exp(-DT * rate)
 
-    def relax(x, source, rate):
-        steady = source / rate
-        return steady + (x - steady) * xp.exp(-DT * rate)
+
+def _gates(xp, v, m, h, n):
+    """Their next values."""
 
     def gate(x, opening, closing):
-        return relax(x, opening, opening + closing)
+        return _relax(xp, x, opening, opening + closing)
 
     def over_exprel(x):
         x = xp.where(abs(x) < 1e-4, 1e-4, x)
         return x / xp.expm1(x)
 
-    sodium, potassium = g_Na * m**3 * h, g_K * (n**2) ** 2
-    new = relax(v, sodium * E_NA + potassium * E_K + G_L * E_L + currents, sodium + potassium + G_L + g)
-    spikes = spike((new - THRESHOLD) / (THRESHOLD - START["v"])) * (v <= THRESHOLD)
-    state = (
-        new,
+    return (
         gate(m, over_exprel((v + 40) / -10), 4 * xp.exp((v + 65) / -18)),
         gate(h, 0.07 * xp.exp((v + 65) / -20), 1 / (1 + xp.exp((v + 35) / -10))),
         gate(n, 0.1 * over_exprel((v + 55) / -10), 0.125 * xp.exp((v + 65) / -80)),
-        DECAY * g + spikes @ W,
-        (1 - DT / TAU_OUT) * o + spikes @ O / TAU_OUT,
     )
+
+
+def _membrane(g_Na, g_K, currents, m, h, n, g):
+    """The source and the rate in dv/dt = source - rate*v."""
+    sodium, potassium = g_Na * m**3 * h, g_K * (n**2) ** 2
+    return sodium * E_NA + potassium * E_K + G_L * E_L + currents, sodium + potassium + G_L + g
+
+
+def _synapses(spike, W, O, v, new, g, o):
+    """The next conductances and readout, as the voltage goes from ``v`` to ``new``."""
+    spikes = spike((new - THRESHOLD) / (THRESHOLD - START["v"])) * (v <= THRESHOLD)
+    return DECAY * g + spikes @ W, (1 - DT / TAU_OUT) * o + spikes @ O / TAU_OUT
+
+
+def _step(xp, spike, parameters, currents, state):
+    """One step of all trials, for ``xp`` = jax.numpy or torch. Returns the new state and this step's loss."""
+    (W, O, g_Na, g_K), (v, m, h, n, g, o) = parameters, state
+    new = _relax(xp, v, *_membrane(g_Na, g_K, currents, m, h, n, g))
+    state = new, *_gates(xp, v, m, h, n), *_synapses(spike, W, O, v, new, g, o)
     return state, ((o - TARGET) ** 2).sum()
 
 
@@ -133,6 +146,57 @@ def jax(neurons, trials, steps):
 
         _, losses = jax.lax.scan(jax.checkpoint(step, prevent_cse=False), _start(jnp, currents), length=steps)
         return DT * losses.sum() / trials
+
+    return sides.Jax(loss, *data(neurons, trials))
+
+
+def jaxley(neurons, trials, steps):
+    """Jaxley steps the neurons. Its synapses would each have a state, so spikes take a matrix product."""
+    import jax
+    import jax.numpy as jnp
+    import jaxley as jx
+    from jaxley.integrate import build_init_and_step_fn
+
+    class Membrane(jx.channels.Channel):
+        """Jaxley's own HH has these equations, but in single precision its rates' slopes can be NaN."""
+
+        def __init__(self):
+            self.current_is_in_mA_per_cm2 = True
+            super().__init__()
+            self.channel_params, self.current_name = dict(g_Na=0.0, g_K=0.0, I=0.0), "Im"
+            self.channel_states = {x: START[x] for x in "mhn"} | dict(g=0.0, source=0.0, rate=1.0)
+
+        def update_states(self, states, dt, v, params):
+            m, h, n, g = (states[x] for x in "mhng")
+            source, rate = _membrane(params["g_Na"], params["g_K"], params["I"], m, h, n, g)
+            # This makes an exponential step of backward Euler, which is Jaxley's quickest solver.
+            stretch = jnp.expm1(dt * rate) / (dt * rate)
+            gates = dict(zip("mhn", _gates(jnp, v, m, h, n), strict=True))
+            return gates | dict(source=stretch * source, rate=stretch * rate)
+
+        def compute_current(self, states, v, params):
+            return (states["rate"] * v - states["source"]) / 1000
+
+    network = jx.Network([jx.Cell()] * neurons)
+    network.insert(Membrane())
+    network.set("v", START["v"])
+    network.to_jax()
+    initialize, advance = build_init_and_step_fn(network, "jaxley.dhs.cpu")
+    start, constants = initialize([], delta_t=DT)
+
+    def trial(parameters, currents):
+        W, O, g_Na, g_K = parameters
+
+        def step(state, _):
+            cells, o = state
+            new = advance(dict(cells), constants | dict(g_Na=g_Na, g_K=g_K, I=currents), {}, delta_t=DT)
+            g, following = _synapses(sides.jax_spike(), W, O, cells["v"], new["v"], cells["g"], o)
+            return (new | dict(g=g), following), (o - TARGET) ** 2
+
+        return jax.lax.scan(jax.checkpoint(step, prevent_cse=False), (start, jnp.zeros(1)), length=steps)[1]
+
+    def loss(parameters, currents):
+        return DT * jax.vmap(trial, (None, 0))(parameters, currents).sum() / trials
 
     return sides.Jax(loss, *data(neurons, trials))
 
