@@ -26,7 +26,7 @@ def arguments(description):
     parser = argparse.ArgumentParser(description=description.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("out"), help="the folder for the results")
-    parser.add_argument("--quick", action="store_true", help="a few steps, to see that it runs")
+    parser.add_argument("--quick", action="store_true", help="a short run, to see that it learns")
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     # The stock runs are so short that compiling them with Cython would take longer than running them.
@@ -64,23 +64,26 @@ def starting_weights(rng, input_size=0.35):
     }
 
 
-def coding_task(A, weights, lam, trials=8):
-    """Return the untrained network, its model, the paper's cost, and a function that draws batches."""
-    wanted = b2.TimedArray(np.zeros((1, 2)) * kHz, dt=TRAINING_DT * ms)
+def coding_task(A, weights, lam, trials=8, gains=(1, 1), dt=TRAINING_DT):
+    """Return the untrained network, its model, the paper's cost, and a function that draws batches.
+
+    The signals of a batch are scaled by factors that span ``gains``.
+    """
+    wanted = b2.TimedArray(np.zeros((1, 2)) * kHz, dt=dt * ms)
     paper = paper_network(
         "I",
         **weights,
         masks={name: OFF_DIAGONAL for name in ("W", "W_f") if name in weights},
         lower_threshold=-1,
-        dt=TRAINING_DT * ms,
+        dt=dt * ms,
         namespace={"wanted": wanted, "lam": lam},
     )
     model = DifferentiableNetwork(paper.network, paper.trainable(), active_zone=0.1, dtype=np.float32)
     loss = IntegralLoss(paper.readout, "(o - wanted(t, i))**2/2") + IntegralLoss(paper.neurons, "lam*s**2/2")
-    signals = Signals(A, TRIAL, TRAINING_DT)
+    signals, factors = Signals(A, TRIAL, dt), np.geomspace(*gains, trials, dtype=np.float32)
 
     def batches(rng):
-        x, y = signals.draw(rng, trials)
+        x, y = signals.draw(rng, trials) * factors[:, None, None]
         return {
             paper.stimulus: x,
             wanted: y * kHz,
@@ -96,8 +99,8 @@ class Response(NamedTuple):
     #: Spikes of either sign, [trial, neuron].
     counts: np.ndarray
     #: Of each neuron in the first trial, [neuron, time].
-    v: np.ndarray
-    I: np.ndarray
+    v: np.ndarray | None = None
+    I: np.ndarray | None = None
 
     @property
     def rate(self):

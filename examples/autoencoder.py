@@ -9,6 +9,7 @@ from _paper_coding import (
     TAU,
     TEST_DT,
     TRIAL,
+    Response,
     Signals,
     arguments,
     coding_task,
@@ -25,34 +26,43 @@ from scipy.signal import lfilter
 
 from brian2_gradsyn import train
 
-#: Factors on the signal. The number of spikes follows them.
-GAINS = [0.125, 0.25, 0.5, 1, 2]
+#: Factors on the signal, which the number of spikes follows: for Figure 2's network, and for a second one.
+GAINS, LARGE_GAINS = [0.125, 0.25, 0.5, 1, 2, 4, 8], np.geomspace(2, 20, 5)
 
 
-def main():
-    args = arguments(__doc__)
-    rng, A = np.random.default_rng(args.seed), np.zeros((2, 2))
-    paper, model, loss, batches = coding_task(A, starting_weights(rng), lam=2.0)
+def learn(task, steps, seed, U_step, **settings):
+    paper, model, loss, batches = task
     U, O, W_f = (tuple(paper.variables[name]) for name in ("U", "O", "W_f"))
     train(
         model,
         loss,
         TRIAL * ms,
         batches,
-        steps=10 if args.quick else 500,
+        steps=steps,
         optimizer="block_adam",
         betas=(0.9, 0.95),
-        step_size={U: 0.001, W_f: 0.005},
+        step_size={U: U_step, O: 0.01, W_f: 0.005},
         scales={O: 1.0, W_f: 1.0},
-        clip_trials=2,
-        seed=args.seed,
+        seed=seed,
+        **settings,
     )
-    weights = paper.weights()
-    np.savez(args.out / "weights.npz", **weights, input_rms=INPUT_RMS)
+    return paper.weights()
 
-    x, y = Signals(A, 50 if args.quick else PERIOD, TEST_DT).draw(rng, 4)
-    louder = [weights | {"U": gain * weights["U"]} for gain in GAINS]
-    unbalanced, *responses = run_in_brian2([weights | {"W_f": 0 * weights["W_f"]}, *louder], x)
+
+def main():
+    args = arguments(__doc__)
+    rng, A, steps = np.random.default_rng(args.seed), np.zeros((2, 2)), 100 if args.quick else 500
+    weights = learn(coding_task(A, starting_weights(rng), lam=2.0), steps, args.seed, 0.001, clip_trials=2)
+    np.savez(args.out / "weights.npz", **weights, input_rms=INPUT_RMS)
+    x, y = Signals(A, 100 if args.quick else PERIOD, TEST_DT).draw(rng, 4)
+
+    # At high rates Brian2's reset on the grid loses charge, so this one learns with the test's own spikes.
+    task = coding_task(A, starting_weights(rng, input_size=0.02), lam=0.01, gains=(4, 40), dt=TEST_DT)
+    large = learn(task, steps, args.seed, 0.01, direction="surrogate", clip_trials=None)
+    np.savez(args.out / "weights_large.npz", **large, input_rms=INPUT_RMS)
+
+    networks = [weights | {"W_f": 0 * weights["W_f"]}, *louder(weights, GAINS), *louder(large, LARGE_GAINS)]
+    unbalanced, *responses = run_in_brian2(networks, x)
     trained = responses[GAINS.index(1)]
     U, O, W_f = (weights[name] for name in ("U", "O", "W_f"))
     print(f"In stock Brian2, on {len(x)} fresh signals at dt = {TEST_DT} ms:")
@@ -62,7 +72,12 @@ def main():
     print(f"  times fewer spikes with W_f: {unbalanced.rate / trained.rate:.2f}")
     print(f"  correlation of W_f with -UO: {correlation(W_f[OFF_DIAGONAL], -(U @ O)[OFF_DIAGONAL]):.3f}")
     print(f"  correlation of U with O^T: {correlation(U, O.T):.3f}")
-    save(draw_scaling(O, x, y, responses, rng), args.out / "autoencoder_scaling.png")
+    curves = {
+        "Figure 2's network": (GAINS, responses[: len(GAINS)]),
+        "trained on large signals": (LARGE_GAINS, responses[len(GAINS) :]),
+        "Poisson": (LARGE_GAINS, [poisson(large["O"], gain * x, rng) for gain in LARGE_GAINS]),
+    }
+    save(draw_scaling(curves, y), args.out / "autoencoder_scaling.png")
     save(draw_figure_2(weights, x[0], y[0], trained, unbalanced), args.out / "autoencoder.png")
 
 
@@ -100,29 +115,33 @@ def draw_figure_2(weights, x, y, trained, unbalanced):
     return figure
 
 
-def draw_scaling(O, x, y, responses, rng):
-    """The error against the number of spikes, beside that of Poisson neurons with the same readout."""
-    network, poisson = [], []
-    for gain, response in zip(GAINS, responses, strict=True):
-        network.append((response.counts.sum() / len(x), error(response.output, gain * y) ** 0.5))
-        expected = gain * x @ np.linalg.pinv(O).T * TEST_DT
-        spikes = np.sign(expected) * rng.poisson(np.abs(expected))
-        output = lfilter([0, 1 / TAU], [1, TEST_DT / TAU - 1], spikes @ O.T, axis=1)
-        poisson.append((np.abs(spikes).sum() / len(x), error(output, gain * y) ** 0.5))
-    figure, ax = plt.subplots(figsize=(4.5, 3.5), layout="constrained")
-    for name, points, power, law in (
-        ("trained", network, 1, "1/K"),
-        ("Poisson", poisson, 0.5, r"1/\sqrt{K}"),
-    ):
-        K, rms = np.transpose(points)
+def louder(weights, gains):
+    return [weights | {"U": gain * weights["U"]} for gain in gains]
+
+
+def poisson(O, x, rng):
+    """Independent Poisson neurons, at the rates for which the readout ``O`` is right on average."""
+    expected = x @ np.linalg.pinv(O).T * TEST_DT
+    counts = rng.poisson(np.abs(expected))
+    output = lfilter([0, 1 / TAU], [1, TEST_DT / TAU - 1], (np.sign(expected) * counts) @ O.T, axis=1)
+    return Response(output, counts.sum(axis=1))
+
+
+def draw_scaling(curves, y):
+    """The error against the number of spikes. ``curves`` holds gains, and the responses to them."""
+    figure, ax = plt.subplots(figsize=(5.5, 3.8), layout="constrained")
+    for name, (gains, responses) in curves.items():
+        K = [response.counts.sum() / len(y) for response in responses]
+        rms = [error(r.output, gain * y) ** 0.5 for gain, r in zip(gains, responses, strict=True)]
         slope = np.polyfit(np.log(np.maximum(K, 1)), np.log(rms), 1)[0]
-        print(f"  slope of log RMS error against log K, {name}: {slope:.2f}")
-        (dots,) = ax.loglog(K, rms, "o", label=f"{name} (slope {slope:.2f})")
-        ax.loglog(
-            K, rms[2] * (K[2] / np.maximum(K, 1)) ** power, "--", color=dots.get_color(), label=f"${law}$"
+        print(
+            f"  slope of log RMS error against log K, {name}: {slope:.2f} (K from {K[0]:.0f} to {K[-1]:.0f})"
         )
+        ax.loglog(K, rms, "o-", label=f"{name} (slope {slope:.2f})")
+    K, rms = ax.lines[1].get_data()
+    ax.loglog(K, rms[0] * K[0] / np.array(K), "k--", linewidth=0.8, label="$1/K$")
     ax.set(xlabel="spikes in a trial, K", ylabel="RMS error / RMS of the target")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="lower left")
     return figure
 
 

@@ -50,8 +50,8 @@ def learn(rule, seed, steps):
 def main():
     args = arguments(__doc__)
     rules = ["exact gradient", "random feedback", "readout alone"]
-    runs = [learn(rule, args.seed, 10 if args.quick else 250) for rule in rules]
-    x, y = Signals(A, 50 if args.quick else PERIOD, TEST_DT).draw(np.random.default_rng(args.seed + 1), 4)
+    runs = [learn(rule, args.seed, 250) for rule in rules]
+    x, y = Signals(A, 100 if args.quick else PERIOD, TEST_DT).draw(np.random.default_rng(args.seed + 1), 4)
     responses = run_in_brian2([weights for weights, _, _ in runs], x)
 
     print(f"In stock Brian2, on {len(x)} fresh signals at dt = {TEST_DT} ms:")

@@ -57,10 +57,10 @@ def learn(rng, seed, steps):
 def main():
     args = arguments(__doc__)
     rng = np.random.default_rng(args.seed)
-    weights = learn(rng, args.seed, 10 if args.quick else 1500)
+    weights = learn(rng, args.seed, 300 if args.quick else 1500)
     np.savez(args.out / "weights.npz", **weights, input_rms=INPUT_RMS)
 
-    x, y = Signals(A, 50 if args.quick else PERIOD, TEST_DT).draw(rng, 4)
+    x, y = Signals(A, 100 if args.quick else PERIOD, TEST_DT).draw(rng, 4)
     (response,) = run_in_brian2([weights], x)
     U, O, W, W_f = (weights[name] for name in ("U", "O", "W", "W_f"))
     predicted = U @ A @ O * OFF_DIAGONAL

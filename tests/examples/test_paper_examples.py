@@ -1,4 +1,4 @@
-"""The scripts of the paper's results run, and what they measure with is right."""
+"""The scripts of the paper's results learn, and what they measure with is right."""
 
 import importlib
 import re
@@ -27,8 +27,17 @@ def example(monkeypatch, tmp_path, capsys):
     return run
 
 
-def test_the_autoencoder_writes_its_weights(example, tmp_path):
-    assert "times fewer spikes" in example("autoencoder")
+def number(label, text):
+    return float(re.search(re.escape(label) + r":? (-?[\d.]+)", text)[1])
+
+
+def test_the_autoencoder_learns_a_balanced_code(example, tmp_path):
+    text = example("autoencoder")
+    assert number("error", text) < 4
+    assert number("times fewer spikes with W_f", text) > 3
+    assert number("W_f with -UO", text) > 0.95 and number("U with O^T", text) > 0.9
+    assert number("trained on large signals", text) < -0.5
+    assert number("Poisson", text) == pytest.approx(-0.5, abs=0.1)
     with np.load(tmp_path / "new" / "weights.npz") as weights:
         shapes = {name: array.shape for name, array in weights.items()}
         assert weights["W_f"].any() and not weights["W_f"].diagonal().any() and not weights["W"].any()
@@ -42,13 +51,17 @@ def test_the_autoencoder_writes_its_weights(example, tmp_path):
     }
 
 
-def test_predictive_coding(example):
-    assert re.search(r"W with UAO: -?0\.\d+", example("predictive_coding"))
+def test_predictive_coding_finds_the_slow_weights(example):
+    text = example("predictive_coding")
+    assert number("error", text) < 12
+    assert number("W with UAO", text) > 0.6
 
 
-def test_feedback_alignment_is_another_rule_than_the_exact_gradient(example):
-    errors = re.findall(r"error ([\d.]+)%", example("feedback_alignment"))
-    assert len(set(errors)) == 3
+def test_random_feedback_learns_and_aligns_the_readout(example):
+    text = example("feedback_alignment")
+    exact, random, alone = map(float, re.findall(r"error ([\d.]+)%", text))
+    assert max(exact, random) < alone / 2
+    assert float(re.search(r"random feedback: .* B (.*)", text)[1]) > 0.3
 
 
 def test_figure_1_shows_whole_graded_and_absent_responses(example):
