@@ -1,17 +1,25 @@
-"""The cost of a gradient on a branched cell with active channels, against Brian2's standalone forward run.
+"""The cost of a gradient on a branched cell with active channels, beside Jaxley's and Brian2's forward run.
 
-The gradient is by three conductances in each compartment. Both sides use one thread and double precision.
-Brian2's time is that of its simulation loop, by its own clock, and ours is that of the whole call. Compiling
-is left out, and each side's best of several turns counts.
+The gradient is by three conductances in each compartment. All sides use one core and double precision.
+Brian2's time is that of its simulation loop, by its own clock, and the others' is the processor time of the
+whole call. Compiling is left out, and each side's best of several turns counts.
 """
 
 import argparse
+import functools
+import importlib.util
+import os
+import sys
 import tempfile
 import time
 
+import measuring
+
+os.environ.update(measuring.ONE_THREAD)
+
 import brian2 as b2
 import numpy as np
-from brian2 import cm, ms, msiemens, mV, nA, um
+from brian2 import cm, ms, msiemens, mV, nA, siemens, um
 
 from brian2_gradsyn import DifferentiableNetwork, IntegralLoss, train
 from brian2_gradsyn.losses import TraceLoss
@@ -24,7 +32,7 @@ MODEL = """Im = gl*(-65*mV - v) + gna*m**3*h*(50*mV - v) + gk*n**4*(-90*mV - v) 
     gl : siemens/meter**2 (constant)
     gna : siemens/meter**2 (constant)
     gk : siemens/meter**2 (constant)"""
-DURATION, TURNS = 100 * ms, 5
+DURATION, TURNS = 100 * ms, 10
 
 
 def dendrite(levels):
@@ -57,21 +65,51 @@ def recover(cell):
         print(f"Error {name}: median {np.median(errors):.1%}, largest {errors.max():.1%}")
 
 
+def best_times(*calls):
+    times = np.zeros((TURNS, len(calls)))
+    for turn, k in np.ndindex(times.shape):
+        start = time.process_time()
+        calls[k]()
+        times[turn, k] = time.process_time() - start
+    return times.min(axis=0)
+
+
+def beside_jaxley(cell, gradient):
+    import dendrites_peer
+
+    side = dendrites_peer.jaxley(cell, DURATION)
+    side.prepare()
+    (value, found), (their_value, their_found) = gradient(), side.gradient()
+    by_leak = np.asarray(found[cell.gl] * siemens / cm**2)
+    errors = (
+        abs(their_value / float(value) - 1),
+        np.linalg.norm(their_found - by_leak) / np.linalg.norm(by_leak),
+    )
+    print("Jaxley's loss differs by {:.0e}, and its gradient by {:.0e}.".format(*errors))
+    if not (errors[0] < 1e-4 and errors[1] < 1e-2):
+        sys.exit("Jaxley DISAGREES with us.")
+    ours, theirs = best_times(gradient, side.gradient)
+    print(f"Its gradient takes {theirs:.3f} s, and ours {ours:.3f} s. The ratio is {ours / theirs:.2f}.")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--levels", type=int, default=6, help="of the binary tree")
     parser.add_argument("--recover", action="store_true", help="recover conductances instead")
     arguments = parser.parse_args()
+    measuring.pin(max(measuring.cores(), default=None))
+    b2.prefs.codegen.target = "numpy"
     cell = make_cell(levels := arguments.levels)
     if arguments.recover:
         return recover(cell)
     model = DifferentiableNetwork(b2.Network(cell), [cell.gl, cell.gna, cell.gk], threads=1)
-    loss, ours, theirs = IntegralLoss(cell, "v**2"), [], []
-    for _ in range(TURNS):
-        start = time.process_time()
-        model.gradient(loss, DURATION)
-        ours.append(time.process_time() - start)
-    print(f"{len(cell)} compartments: the gradient takes {min(ours):.3f} s", flush=True)
+    gradient, theirs = functools.partial(model.gradient, IntegralLoss(cell, "v**2"), DURATION), []
+    if importlib.util.find_spec("jaxley"):
+        beside_jaxley(cell, gradient)
+    else:
+        print("Jaxley is left out, since it is not installed.")
+    (ours,) = best_times(gradient)
+    print(f"{len(cell)} compartments: the gradient takes {ours:.3f} s", flush=True)
     with tempfile.TemporaryDirectory() as folder:
         b2.prefs.devices.cpp_standalone.extra_make_args_unix = []
         b2.set_device("cpp_standalone", directory=folder, with_output=False)
@@ -79,7 +117,7 @@ def main():
         for _ in range(TURNS):
             b2.device.run(with_output=False)
             theirs.append(b2.device._last_run_time)
-    print(f"Brian2's forward run takes {min(theirs):.3f} s. The ratio is {min(ours) / min(theirs):.2f}.")
+    print(f"Brian2's forward run takes {min(theirs):.3f} s. The ratio is {ours / min(theirs):.2f}.")
 
 
 if __name__ == "__main__":
