@@ -7,6 +7,7 @@ python benchmarks/learning.py digits FOLDER --only official george
 """
 
 import argparse
+import importlib
 import os
 import runpy
 import sys
@@ -30,12 +31,19 @@ TOOLS = {
 }
 
 
+#: What each tool imports before its clock starts. Ours is imported above.
+LIBRARIES = {"gradsyn": [], "jax": ["jax", "optax"], "snntorch": ["snntorch", "torch._dynamo"]}
+
+
 def processor_time():
     """With that of the compiler."""
     return sum(os.times()[:4])
 
 
 def on_manifolds(arguments):
+    for tool in arguments.tools:
+        for library in LIBRARIES[tool]:
+            importlib.import_module(library)
     for seed in arguments.seeds:
         times, labels = manifolds.make_data(seed)
         known = manifolds.TRAINING

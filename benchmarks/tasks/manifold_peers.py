@@ -76,28 +76,31 @@ def with_snntorch(design, times, labels, seed):
     from snntorch import surrogate
 
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)
     leak, decay = np.exp(-design.dt / np.array([TAU, TAU_SYNAPSE])).tolist()
     forward, within = (
         [torch.tensor(w, dtype=torch.float32, requires_grad=True) for w in part]
         for part in manifolds.first_weights(design, seed)
     )
-    resets = ["zero"] * design.layers + ["none"]
-    layers = [
-        snntorch.Synaptic(decay, leak, spike_grad=surrogate.fast_sigmoid(10), reset_mechanism=x)
-        for x in resets
-    ]
+    settings = {"spike_grad": surrogate.fast_sigmoid(10), "reset_mechanism": "zero"}
+    layers = [snntorch.Synaptic(decay, leak, **settings) for _ in range(design.layers)]
+    # The readout is linear, and one product with its response, [time, time], saves a loop in Python.
+    lags = np.subtract.outer(*[np.arange(round(DURATION / design.dt))] * 2).clip(-1) + 1
+    response = torch.tensor((1 - leak) * (leak**lags - decay**lags) / (leak - decay), dtype=torch.float32)
 
     def scores(times):
         spikes = torch.from_numpy(rasters(times, design))
-        for k, (layer, matrix) in enumerate(zip(layers, forward, strict=True)):
-            arriving, outputs = (1 - leak) * (spikes @ matrix), []
+        for k, layer in enumerate(layers):
+            arriving, outputs = spikes @ ((1 - leak) * forward[k]), []
+            loop = (1 - leak) * within[k] if within else None
             fired = current = v = torch.zeros_like(arriving[0])
-            for arrived in arriving:
-                looped = arrived + (1 - leak) * (fired @ within[k]) if k < len(within) else arrived
-                fired, current, v = layer(looped, current, v)
-                outputs.append(fired if k < design.layers else v)
+            for arrived in arriving.unbind():
+                fired, current, v = layer(
+                    torch.addmm(arrived, fired, loop) if within else arrived, current, v
+                )
+                outputs.append(fired)
             spikes = torch.stack(outputs)
-        return spikes.amax(dim=0)
+        return torch.tensordot(response, spikes @ forward[-1], 1).amax(dim=0)
 
     adam = torch.optim.Adam([*forward, *within], step_size(design))
     for chosen in manifolds.batch_indices(seed):
