@@ -5,6 +5,7 @@ LABELS = {
     "ours-forward": "brian2_gradsyn, forward only",
     "sharp": "brian2_gradsyn, Δ = 0",
     "sharp-forward": "brian2_gradsyn, Δ = 0, forward only",
+    "surrogate": "brian2_gradsyn, surrogate",
     "kernel": "Hand-written kernel",
     "jax": "JAX",
     "jax-polynomial": "JAX, polynomial for cos",
@@ -17,6 +18,7 @@ LABELS = {
 COLOURS = {
     "ours": "#1f6fb4",
     "sharp": "#1f6fb4",
+    "surrogate": "#1f6fb4",
     "ours-forward": "#a5c8e6",
     "sharp-forward": "#a5c8e6",
     "brian2": "#d0d0d0",
@@ -61,6 +63,8 @@ def markdown(results):
     parts = [f"Loss and gradient in single precision on {pinned}. {results['machine']}; {versions}."]
     for case in results["cases"]:
         parts += [f"### {case['title']}", table(HEADINGS, [_row(*side) for side in _sides(case).items()])]
+        if "surrogate" in case["sides"]:
+            parts += [f"`train` chooses the direction {case['sides']['surrogate']['train_follows']!r}."]
         parts += [f"{LABELS[name]} is left out: {reason}." for name, reason in case["absent"].items()]
     return "\n\n".join(parts) + "\n"
 

@@ -54,6 +54,29 @@ class Ours:
         return float(self.model.loss(self.loss, self.duration, batch, spikes=spikes) / self.unit)
 
 
+class Surrogate(Ours):
+    """As `train` takes it: the damping is found at first, and then kept. `train` reviews it now and then."""
+
+    def prepare(self):
+        from brian2_gradsyn._growth import Damping
+        from brian2_gradsyn.training._batches import Task
+        from brian2_gradsyn.training._objective import Objective
+
+        super().prepare()
+        self.objective = Objective(self.model._engine, self.loss, None, None, None, None)
+        self.task, self.surrogate = Task(self.duration, self.batch, 0), self.objective.following("surrogate")
+        _, self.damping = self.surrogate.gradient(self.task, Damping(), review=True)
+
+    def gradient(self):
+        outcome, _ = self.surrogate.gradient(self.task, self.damping, review=False)
+        return outcome.value / float(self.unit), next(iter(outcome.gradient.values()))
+
+    def train_follows(self):
+        from brian2_gradsyn.training._choice import choose
+
+        return choose(self.objective, self.task, tuned_for_exact=False).name
+
+
 @dataclass
 class Kernel:
     #: Takes the reference's module, and returns the loss and the gradient.

@@ -29,6 +29,7 @@ import workloads
 LIBRARIES = {
     "ours": ("brian2_gradsyn",),
     "sharp": ("brian2_gradsyn",),
+    "surrogate": ("brian2_gradsyn",),
     "kernel": (),
     "jax": ("jax",),
     "jax-polynomial": ("jax",),
@@ -38,8 +39,8 @@ LIBRARIES = {
     "snntorch": ("snntorch", "torch"),
     "brian2": ("brian2",),
 }
-# "sharp" is our side with an active zone of width 0.
-OURS, PEERS = list(LIBRARIES)[:2], list(LIBRARIES)[2:]
+# "ours" is the exact gradient, and "sharp" the same with an active zone of width 0.
+OURS, PEERS = list(LIBRARIES)[:3], list(LIBRARIES)[3:]
 # torch.compile takes minutes over all workloads, so it runs only when asked for.
 DEFAULT_PEERS = [peer for peer in PEERS if peer != "pytorch-compiled"]
 # A peer that takes more seconds than this is timed once.
@@ -51,6 +52,10 @@ def make_side(module, name, sizes):
         return module.pytorch(**sizes, compiled=True)
     if name == "sharp":
         return dataclasses.replace(module.ours(**sizes), active_zone=0)
+    if name == "surrogate":
+        import sides
+
+        return sides.Surrogate(**vars(module.ours(**sizes)))
     return getattr(module, name.replace("-", "_"))(**sizes)
 
 
@@ -79,6 +84,8 @@ def start(workload, sizes, name, core, hard_losses=False):
     found["gradient_norm"] = float(np.linalg.norm(np.asarray(gradient, float)))
     if name not in OURS:
         return found | {"spikes": side.spikes}
+    if name == "surrogate":
+        return found | {"first": None, "train_follows": side.train_follows()}
     _timers["forward"] = measuring.timer(side.forward)
     found["gradient_norm"] /= float(side.unit)
     found["losses"] = {"gated": loss}
@@ -113,7 +120,7 @@ class Race:
     def enter(self, name, hard_losses=False):
         process = self.stack.enter_context(contextlib.closing(measuring.Process(self.environment)))
         self.results[name] = process("speed:start", *self.arguments, name, self.options.core, hard_losses)
-        if name in OURS:
+        if name in ("ours", "sharp"):
             self.timers[f"{name}-forward"] = functools.partial(process, "speed:time", "forward")
         if name in (*OURS, "brian2") or self.results[name]["seconds"] < SLOW:
             self.timers[name] = functools.partial(process, "speed:time", "gradient")
@@ -131,6 +138,8 @@ class Race:
         if self.case.sharp:
             self.enter("sharp")
             self.results["sharp"]["first"] = None
+        if not self.case.peers:
+            self.enter("surrogate")
 
     def finish(self):
         times = measuring.in_turns(self.timers, self.options.seconds)
