@@ -17,7 +17,7 @@ from scipy.optimize import least_squares
 from .._compiler.analysis.crossings import crossings
 from .._compiler.ir.calculus import derivative
 from .._compiler.ir.expr import IDX, ZERO, Node, is_linear, loads, maximum, minimum, substitute, where
-from .._compiler.reading.description import Changes, Regular, Threshold, Update
+from .._compiler.reading.description import Cable, Changes, Regular, Threshold, Update
 from ._escape import deviance, escape_windows
 from ._lanes import Draft, Lanes
 from ._space import Space
@@ -82,6 +82,7 @@ class Guided:
         """Move the state variable that the trace is made of. A trace of several is left as it is."""
         draft, target = self.draft, self.target
         flowing = [x for op in draft.description.of_kind(Update) for x in op.rates if op.group is draft.group]
+        flowing += [op.voltage for op in draft.description.of_kind(Cable) if op.group is draft.group]
         # In a subgroup, an index has been shifted there and back.
         found = [x for x in loads(draft.value) if x.data[IDX] in flowing]
         if len(found) != 1 or not is_linear(draft.value, found):

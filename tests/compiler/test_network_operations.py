@@ -82,6 +82,17 @@ def test_traced_operations_meet_the_oracles():
     assert len(assert_same_as_brian2(model, 12 * ms)[network["spikemonitor"]].i) > 2 * N
 
 
+def test_the_surrogate_through_traced_operations_has_the_slope_of_hard_spikes():
+    network, G, _ = busy_network()
+    model = DifferentiableNetwork(network, ["gain", G.a], namespace=globals(), threads=1)
+    loss, start, ends = IntegralLoss(G, "s + I + J"), G.a[:].copy(), []
+    slope = model.gradient(loss, 20 * ms, direction="surrogate")[1][G.a].sum()
+    for change in (0.2, -0.2):
+        G.a = start + change
+        ends.append(model.loss(loss, 20 * ms, spikes="brian2"))
+    assert 0.5 < slope * 0.4 / (ends[0] - ends[1]) < 2
+
+
 def test_the_gradient_of_a_mean_field_is_the_closed_form():
     """With dv/dt = k*mean(v), the integral of the mean is (exp(kT) - 1)/k. Small groups run in bundles."""
     G = NeuronGroup(2, "dv/dt = I/second : 1\nI : 1\nk : 1 (shared)", method="euler")

@@ -1,4 +1,4 @@
-"""Graded charge that crosses delayed synapses in packets arrives as if it had been sent step by step."""
+"""What crosses delayed synapses ahead of time, or in packets, arrives as if it had been sent step by step."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from oracles import assert_close, assert_same_as_differences, assert_same_as_for
 from zoo import leaky
 
 from brian2_gradsyn import DifferentiableNetwork, IntegralLoss
-from brian2_gradsyn._compiler.step import buffers
+from brian2_gradsyn._compiler.step import buffers, surrogate_effects
 
 
 def delayed_network(shortest, longest, dtype=np.float64):
@@ -24,8 +24,8 @@ def delayed_network(shortest, longest, dtype=np.float64):
     return model, IntegralLoss(cells, "(g + h)**2")
 
 
-def flat_gradient(model, loss):
-    value, gradient = model.gradient(loss, 30.3 * ms)
+def flat_gradient(model, loss, **options):
+    value, gradient = model.gradient(loss, 30.3 * ms, **options)
     return np.r_[float(value), *(np.ravel(x) for x in gradient.values())]
 
 
@@ -47,3 +47,14 @@ def test_packets_have_the_right_derivatives_and_survive_checkpoints():
     model.memory = 1e6
     np.testing.assert_array_equal(flat_gradient(model, loss), whole)
     assert model._engine._kernels.popitem()[1].kernel.steps_run > 303
+
+
+@pytest.mark.parametrize("lags", [(0, 6), (9, 30)])
+def test_a_surrogate_is_the_same_when_spikes_are_sent_ahead(monkeypatch, lags):
+    model, loss = delayed_network(*lags)
+    ahead = flat_gradient(model, loss, direction="surrogate")
+    assert ahead[0] == pytest.approx(float(model.loss(loss, 30.3 * ms, spikes="brian2")), rel=1e-10)
+    monkeypatch.setattr(surrogate_effects, "can_send_ahead", lambda *_: {})
+    on_arrival = flat_gradient(*delayed_network(*lags), direction="surrogate")
+    assert_close(ahead, on_arrival, "gradient", tolerance=1e-10)
+    assert not np.array_equal(ahead, on_arrival), "both took the same way"

@@ -257,3 +257,33 @@ def test_a_zero_that_has_no_effect_needs_bounds():
     group = adex(1, "I(t)", TRUE | {"b": 0 * pA, "I": TimedArray([0] * nA, dt=DT)})
     with pytest.raises(ValueError, match="b is 0 and has no effect"):
         fit(DifferentiableNetwork(Network(group), list(TRUE)), group, "v", TRACE)
+
+
+def ball_and_stick(current, values):
+    shape = b2.Soma(30 * b2.um)
+    shape.dendrite = b2.Cylinder(length=400 * b2.um, diameter=2 * b2.um, n=4)
+    equations = """Im = g_L*(E_L - v) : amp/meter**2
+                   injected = I(t)*int(i == 0) : amp (point current)"""
+    cell = b2.SpatialNeuron(
+        shape,
+        equations,
+        threshold="v > 0*mV",
+        reset="v = -65*mV",
+        method="euler",
+        dt=DT,
+        namespace=values | {"I": current},
+    )
+    cell.v = -65 * mV
+    return cell
+
+
+def test_a_cell_with_a_dendrite_is_fitted_at_its_soma():
+    density = b2.msiemens / b2.cm**2
+    true, start = {"g_L": 0.1 * density, "E_L": -68 * mV}, {"g_L": 0.4 * density, "E_L": -60 * mV}
+    current = TimedArray([0, 50, -30, 20] * pA, dt=25 * ms)
+    recording = stock_run(ball_and_stick(current, true), 100 * ms)[0][0]
+    cell = ball_and_stick(current, start)
+    model = DifferentiableNetwork(Network(cell), list(true), threads=1)
+    result = fit(model, cell[:1], "v", recording, generations=10)
+    for name, value in true.items():
+        assert float(result.values[name] / value) == pytest.approx(1, rel=0.01)

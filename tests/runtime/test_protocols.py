@@ -129,6 +129,29 @@ def test_the_surrogate_has_the_slope_of_hard_spikes_even_with_a_horizon(c):
         assert 0.5 < float(gradient["strength"] * 4 * mV) / (ends[0] - ends[1]) < 2
 
 
+def continuous_loss(drive):
+    """Of the protocol below, from the times at which the cell's exact solution reaches its threshold."""
+    v, now, spikes = 0.0, 0.0, []
+    for end, level in ((17, drive), (40, 2 * drive)):
+        while (due := now + 10 * np.log((level - v) / (level - 1))) < end:
+            v, now = 0.0, due
+            spikes.append(due)
+        v, now = 0.5 * (level + (v - level) * np.exp((now - end) / 10)), end
+    return np.sum(20 * (1 - np.exp((np.array(spikes) - 40) / 20)))
+
+
+def test_the_gradient_converges_to_that_of_the_continuous_protocol():
+    equations = "dv/dt = (I - v)/(10*ms) : 1\nds/dt = -s/(20*ms) : 1\nI : 1"
+    cell = b2.NeuronGroup(1, equations, threshold="v > 1", reset="v = 0; s += 1", method="euler", dt=ms)
+    model = DifferentiableNetwork(b2.Network(cell), ["drive"], namespace={"drive": 1.5}, active_zone=0)
+    protocol = Protocol().set(cell, I="drive").run(17 * ms).set(cell, I="2*I", v="0.5*v").run(23 * ms)
+    slope, errors = (continuous_loss(1.5 + 1e-6) - continuous_loss(1.5 - 1e-6)) / 2e-6, []
+    for dt in (0.2, 0.01):
+        cell.clock.dt = dt * ms
+        errors.append(abs(model.gradient(IntegralLoss(cell, "s"), protocol)[1]["drive"] / ms / slope - 1))
+    assert errors[1] < min(errors[0] / 4, 3e-3)
+
+
 def test_a_starting_value_follows_a_parameter_in_a_bundle():
     names = {"E_L": -70 * mV}
     cell = b2.NeuronGroup(1, "dv/dt = -v/tau : volt\ntau : second", method="exact")
