@@ -101,7 +101,7 @@ def train(
     direction : "exact", "surrogate" or Direction, optional
         By default it is chosen from the loss and the first batch, and one line says how.
     zone_schedule : float or function, optional
-        A factor on the width of every active zone: the one to narrow towards, or a function as above.
+        A factor on the width of every active zone: a last value, or a function as for ``schedule``.
     clip_trials : float or None
         **Changes the gradient.** A trial's gradient is cut to this multiple of the batch's median norm, with
         more room for a trial whose loss is above the median. A batch's surrogate is also cut to this multiple

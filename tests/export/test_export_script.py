@@ -14,6 +14,7 @@ from exported import assert_rebuilds, assert_same, rebuilt, recordings
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from brian2_gradsyn import DifferentiableNetwork
 from brian2_gradsyn.errors import UnsupportedModelError
 from brian2_gradsyn.export import write_script
 from brian2_gradsyn.paper import NIF, paper_network
@@ -395,3 +396,10 @@ def test_what_cannot_be_written_is_refused_by_name(tmp_path, make, cause):
 def test_bad_options_are_refused(tmp_path, options, error):
     with pytest.raises(error, match=next(iter(options))):
         write_script(Network(tonic()), tmp_path, **options)
+
+
+def test_a_trained_constant_that_the_script_lacks_is_named(tmp_path):
+    group = NeuronGroup(1, "dv/dt = (I - v)/tau : 1\nI : 1", method="exact")
+    model = DifferentiableNetwork(Network(group), ["pulse", "tau"], namespace={"pulse": 1.0, "tau": ms})
+    with pytest.warns(UserWarning, match="the trainable pulse, which only a protocol"):
+        write_script(model, tmp_path)

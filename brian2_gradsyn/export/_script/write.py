@@ -3,9 +3,10 @@
 import ast
 import hashlib
 import os
+import re
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -108,7 +109,7 @@ def write_script(
     Raises
     ------
     UnsupportedModelError
-        Before anything is written, if the network holds Python code or a multicompartment neuron.
+        Before anything is written, if the network holds Python code.
     """
     network, namespace = network_and_namespace(source, namespace)
     if not is_plain_name(name):
@@ -122,6 +123,7 @@ def write_script(
             stacklevel=2,
         )
     body, data = "\n".join(listing.lines).strip(), sealed(listing.arrays)
+    _warn_of_unread(getattr(source, "parameters", ()), body)
     digest = hashlib.sha256(data).hexdigest()[:32]
     code = _TEMPLATE.format(
         imports=_imports(body), digest=digest, body=textwrap.indent(body, "    "), duration=duration_option
@@ -132,6 +134,16 @@ def write_script(
         code_file.write(code.encode())
         data_file.write(data)
     return script
+
+
+def _warn_of_unread(parameters: Iterable[Any], body: str) -> None:
+    constants = [p.key for p in parameters if isinstance(p.key, str) and p.key.isidentifier()]
+    if unread := [name for name in constants if not re.search(rf"\b{name}\b", body)]:
+        warnings.warn(
+            f"The script does not hold the trainable {', '.join(unread)}, which only a protocol or a loss "
+            "reads. save_parameters keeps all trained values.",
+            stacklevel=3,
+        )
 
 
 @check_units(duration=second)
