@@ -64,7 +64,7 @@ def examine(script, check, cap, answer):
         if check == "gradient" or work < WORTH_OPTIMISING:
             os.environ.setdefault("BRIAN2_GRADSYN_CXXFLAGS", "-O1")
         # Training plans its steps to fit the cap. The rest is for choosing a direction, and for judging.
-        signal.setitimer(signal.ITIMER_PROF, 2 * cap)
+        signal.setitimer(signal.ITIMER_PROF, 3 * cap)
         answer.send(CHECKS[check].examine(captured, cap))
     except UnsupportedModelError as refusal:
         answer.send(("refused", str(refusal)))
@@ -86,7 +86,7 @@ def in_own_process(script, check, cap):
         outcome = None
     process.join()
     if outcome is None and process.exitcode == -signal.SIGPROF:
-        outcome, detail = "capped", f"stopped after {2 * cap:g} s"
+        outcome, detail = "capped", f"stopped after {3 * cap:g} s"
     elif outcome is None:
         outcome, detail = "crashed", f"exit code {process.exitcode}"
     return {"outcome": outcome, "detail": detail, "seconds": round(_seconds() - before, 1)}
@@ -109,18 +109,25 @@ def scripts(shared, examples, check):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--examples", type=Path, help="Brian2's examples folder, if you have it already")
-    parser.add_argument("--shared", type=Path, default=SHARED, help="the folder of scripts.tsv and capture.py")
+    parser.add_argument(
+        "--shared", type=Path, default=SHARED, help="the folder of scripts.tsv and capture.py"
+    )
     parser.add_argument("--checks", nargs="+", choices=CHECKS, default=list(CHECKS))
     parser.add_argument("--only", nargs="+", default=[""], help="parts of script names")
-    parser.add_argument("--cap", type=float, default=60, help="processor seconds, without the compiler's")
-    parser.add_argument("--results", type=Path, help="a file that takes each result. What it has is not rerun")
+    parser.add_argument("--cap", type=float, default=40, help="processor seconds for training's steps")
+    parser.add_argument(
+        "--results", type=Path, help="a file that takes each result. What it has is not rerun"
+    )
     parser.add_argument("--redo", nargs="+", default=[], help="outcomes in that file to run again")
     arguments = parser.parse_args()
     if not arguments.shared.is_dir():
         sys.exit(f"This benchmark needs the list of scripts and capture.py in {arguments.shared}.")
     sys.path.insert(0, str(arguments.shared))
     with tempfile.TemporaryDirectory() as folder:
-        examples, results = arguments.examples or download(folder), arguments.results or Path(folder, "results")
+        examples, results = (
+            arguments.examples or download(folder),
+            arguments.results or Path(folder, "results"),
+        )
         results.touch()
         known = {(x["check"], x["script"]): x for x in map(json.loads, results.read_text().splitlines())}
         for check in arguments.checks:

@@ -4,9 +4,10 @@ The loss is the integral over 200 steps of the square of one state variable of e
 it has one). The trainables are those variables' starting values, two constants of each one's equation, the
 synaptic weights, and a SpatialNeuron's Cm and Ri.
 
-Central differences judge first. They fail where a script starts on a kink, and where chaos or single precision
-leaves no step that is small enough. Then forward mode must give the same slopes there, and differences must
-agree at values that are shifted off the kink, or else over a quarter of the steps.
+Central differences judge first. They fail where a script starts on a kink, and where chaos or single
+precision leaves no step that is small enough. Then forward mode must give the same slopes there, and
+differences must agree at values that are shifted off the kink, over a quarter of the steps, or by so few
+elements that no spike moves to another step.
 """
 
 import contextlib
@@ -19,7 +20,8 @@ from brian2.utils.stringtools import get_identifiers
 from brian2_gradsyn import DifferentiableNetwork, GradientWarning, IntegralLoss
 from brian2_gradsyn._compiler.ir.expr import is_random
 
-STEPS, TOLERANCE, FORWARD_TOLERANCE, SHIFT = 200, 1e-3, 1e-6, 1e-3
+STEPS, TOLERANCE, FORWARD_TOLERANCE = 200, 1e-3, 1e-6
+SHIFT, FEW = 1e-3, 10
 
 
 def choose(captured):
@@ -54,7 +56,7 @@ def loss_of(model, states, duration):
     return sum(IntegralLoss(g, n) / b2.Quantity(1, dim=g.variables[n].dim) for g, n in states)
 
 
-def difference_error(model, loss, duration):
+def difference_error(model, loss, duration, elements=None):
     """The largest relative error over the trainables, each at its best step size."""
     value, gradient = model.gradient(loss, duration, seed=0)
     assert any(np.any(g) for g in gradient.values()), "the gradient is 0"
@@ -69,6 +71,8 @@ def difference_error(model, loss, duration):
         # Values of 0 have no scale, so take the one at which they would matter to the loss.
         scale = np.abs(start).mean() or min(abs(float(value)) / (np.abs(slopes).sum() or np.inf), 1)
         direction = (scale or 1e-3) * rng.uniform(0.5, 1.5, start.shape) * rng.choice([-1, 1], start.shape)
+        if elements and start.size > elements:
+            direction[np.argsort(np.abs(slopes))[:-elements]] = 0
         best = np.inf
         for step in (1e-6, 1e-8, 1e-4, 1e-10, 1e-12, 1e-14):
             try:
@@ -125,7 +129,15 @@ def judge(model, loss, duration):
     if error > TOLERANCE:
         error = difference_error(model, loss, duration / 4)[0]
         detail += f", {STEPS // 4} steps {error:.0e}"
+    if error > TOLERANCE:
+        error = difference_error(model, loss, duration, FEW)[0]
+        detail += f", {FEW} elements {error:.0e}"
     return forward <= FORWARD_TOLERANCE and error <= TOLERANCE, detail
+
+
+def is_noisy(model):
+    operations = model._engine.step.plan.description.operations
+    return is_random(*(expression for operation in operations for expression in operation.expressions()))
 
 
 def trace_error(captured, states, duration):
@@ -135,8 +147,7 @@ def trace_error(captured, states, duration):
     spikes = [b2.SpikeMonitor(group) for group, _ in states if "spike" in group.events and len(group.events)]
     network.add(traces, spikes)
     model = DifferentiableNetwork(network, namespace=captured.namespace, threads=1)
-    operations = model._engine.step.plan.description.operations
-    if is_random(*(expression for operation in operations for expression in operation.expressions())):
+    if is_noisy(model):
         return None
     ours, pairs = model.run(duration, spikes="brian2"), list(zip(traces, states, strict=True))
     network.run(duration, namespace=captured.namespace)

@@ -3,8 +3,9 @@
 One rule serves all scripts:
 
 - A trial is the script's first run, in full.
-- The measure is the rate of the largest NeuronGroup that has equations and fires at least ten spikes. If there
-  is none, it is the mean of the largest group's voltage, or of the variable that stands for that.
+- The measure is the rate of the largest NeuronGroup that has equations and fires at least ten spikes. If
+  there is none, it is the mean of the largest group's voltage, or of the variable that stands for that.
+  Synapses serve if no neuron has a differential equation.
 - The target is 30% further from 0. For a voltage that is 30% of its root mean square, as its mean may be 0.
 - The trainables are all constants and parameters that the group's equations and its inputs read, but for
   those that the package refuses by name. If there are none, they are the starting voltages.
@@ -20,15 +21,16 @@ import warnings
 import brian2 as b2
 import numpy as np
 from brian2.utils.stringtools import get_identifiers
+from gallery_gradients import is_noisy
 
 from brian2_gradsyn import DifferentiableNetwork, UnsupportedModelError, train
 from brian2_gradsyn.losses import FunctionLoss, RateLoss
 
 TARGET, MARGIN, FEWEST_SPIKES = 0.3, 0.1, 10
 #: Noisy scripts are judged on as many trials as bring the standard error below this, or on the most.
-ERROR, MOST_TRIALS, SEED = 0.03, 16, 1234
+ERROR, FIRST_TRIALS, MOST_TRIALS, SEED = 0.02, 4, 128, 1234
 #: A script is not tried if the cap is less than this many runs with hard spikes.
-FEWEST_RUNS = 40
+FEWEST_RUNS = 60
 STEPS, FEWEST_STEPS = 100, 20
 MONITORS = (b2.StateMonitor, b2.EventMonitor, b2.PopulationRateMonitor)
 
@@ -108,8 +110,8 @@ class Judge:
         self.counts = {g: b2.SpikeMonitor(g, record=False) for g in groups if "spike" in g.events}
         self.network.add(*self.counts.values())
 
-    def run(self, model, trials=None, share=1.0):
-        durations = np.full(trials or self.trials, share) * self.duration
+    def run(self, model, share=1.0):
+        durations = np.full(self.trials, share) * self.duration
         return model.run(durations, seed=SEED, spikes="brian2")
 
     def seconds(self, model):
@@ -117,14 +119,14 @@ class Judge:
         times = []
         for share in (0.0, 0.0, 0.02):
             start = time.process_time()
-            self.run(model, 1, share)
+            self.run(model, share)
             times.append(time.process_time() - start)
         return times[1] + 50 * max(times[2] - times[1], 0)
 
 
 def task(judge, model, groups):
-    """The group, a description, the loss, a function for each trial's measure, its start, and what 100% is."""
-    result = judge.run(model, 2)
+    """The group, a description, the loss, each trial's measure as a function, its start, and 100%."""
+    result = judge.run(model)
     for group, spikes in judge.counts.items():
         if result[spikes].count.sum(axis=1).mean() >= FEWEST_SPIKES:
 
@@ -142,7 +144,7 @@ def task(judge, model, groups):
     def means(result):
         return getattr(result[trace], f"{name}_").mean(axis=(1, 2))
 
-    result = judge.run(model, 2)
+    result = judge.run(model)
     size = np.sqrt(np.square(getattr(result[trace], f"{name}_")).mean())
     start = settled(judge, model, means, means(result), size)
     size = np.copysign(size, start)
@@ -151,34 +153,45 @@ def task(judge, model, groups):
         miss = (values.mean() - start) / size - TARGET
         return miss**2, np.full(values.shape, 2 * miss / size / values.size)
 
-    return group, f"mean {name} of {group.name}", FunctionLoss(squared_miss, (group, name)), means, start, size
+    return (
+        group,
+        f"mean {name} of {group.name}",
+        FunctionLoss(squared_miss, (group, name)),
+        means,
+        start,
+        size,
+    )
 
 
-def settled(judge, model, measure, two, size):
+def settled(judge, model, measure, values, size):
     """The mean at the start. This sets the judge's number of trials."""
-    if two[0] == two[1]:
-        return two[0]
-    judge.trials = int(np.clip(np.ceil((np.ptp(two) / size / ERROR) ** 2), 2, MOST_TRIALS))
-    return (two if judge.trials == 2 else measure(judge.run(model))).mean()
+    if is_noisy(model):
+        judge.trials = FIRST_TRIALS
+        while (values := measure(judge.run(model))).std(ddof=1) > ERROR * size * judge.trials**0.5:
+            if judge.trials == MOST_TRIALS:
+                break
+            judge.trials *= 2
+    return values.mean()
 
 
 def seconds_per_step(model, loss, duration):
-    """The first step is left out, since it also chooses the direction."""
+    """The first steps may also choose the direction, and search for scales."""
     starts, times = {parameter: parameter.get() for parameter in model.parameters}, []
     with warnings.catch_warnings(action="ignore"):
         clock = [lambda _: times.append(time.process_time())]
-        train(model, loss, duration, steps=2, seed=0, callbacks=clock, progress=False)
+        train(model, loss, duration, steps=3, seed=0, callbacks=clock, progress=False)
     for parameter, start in starts.items():
         parameter.set(start)
-    return times[1] - times[0]
+    return np.diff(times).min()
 
 
 def examine(captured, cap):
     def make(trainable):
         return DifferentiableNetwork(captured.network, trainable, namespace=captured.namespace, threads=1)
 
-    groups = [g for g in captured.network.sorted_objects if isinstance(g, b2.NeuronGroup) and g.active]
-    groups = sorted((g for g in groups if g.equations.diff_eq_names), key=len, reverse=True)
+    objects = [obj for obj in captured.network.sorted_objects if obj.active]
+    moving = [g for g in objects if isinstance(g, b2.NeuronGroup | b2.Synapses) and g.equations.diff_eq_names]
+    groups = sorted([g for g in moving if isinstance(g, b2.NeuronGroup)] or moving, key=len, reverse=True)
     judge, model = Judge(captured, groups), make([])
     if (seconds := judge.seconds(model)) * FEWEST_RUNS > cap:
         return "capped", f"one run takes about {seconds:.1f} s"
