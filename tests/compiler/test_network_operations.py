@@ -224,6 +224,21 @@ def test_all_that_cannot_be_traced_is_refused_at_once_and_never_called():
     assert count == 0 and not log and not memory.any()
 
 
+def test_the_remedy_for_stopping_a_run_works():
+    G = cells()
+    spikes = b2.SpikeMonitor(G)
+
+    def enough():
+        if spikes.num_spikes > 3:
+            network.stop()
+
+    network = Network(G, spikes, operation := NetworkOperation(enough))
+    with pytest.raises(UnsupportedModelError, match="can stop the run.*'active' to False"):
+        DifferentiableNetwork(network)
+    operation.active = False
+    assert DifferentiableNetwork(network).network is network
+
+
 def test_wrong_units_and_a_constant_out_of_reach_are_refused():
     G, size = cells(), 2.0
 

@@ -33,6 +33,7 @@ _OPERATORS = {
 _PLAIN = (bool, int, float, complex, str, list, tuple, range, slice, np.ndarray, np.generic, type(None))
 _MOST_STATEMENTS, _DEEPEST = 2000, 40
 _IN_VARIABLE = "Keep that value in a (shared) variable of a group, or record it with a monitor"
+_NO_STOP = "Set the operation's 'active' to False, and give the duration or the loss's window yourself"
 
 
 class _Returned(Exception):
@@ -58,6 +59,11 @@ def _definition(code: CodeType, namespace: dict[str, Any]) -> ast.FunctionDef | 
     if len(found) != 1:
         raise Untraceable(f"the source of '{code.co_name}' cannot be found", "Define it with def, in a file")
     return found[0]
+
+
+def _stops(statement: ast.stmt) -> bool:
+    called = [x.func for x in ast.walk(statement) if isinstance(x, ast.Call) and not x.args]
+    return any(ast.unparse(x).rpartition(".")[2] == "stop" for x in called)
 
 
 class Frame:
@@ -106,6 +112,8 @@ class Frame:
             except Exception as error:  # The function may fail in any way that Python can.
                 if not isinstance(error, Untraceable):
                     error = Untraceable(f"reading it gives {type(error).__name__} ({error})")
+                if _stops(statement):
+                    error = Untraceable("it can stop the run, but a trial's duration is fixed", _NO_STOP)
                 text = linecache.getline(self.code.co_filename, statement.lineno).strip()
                 error.line = error.line or (self.code.co_filename, statement.lineno, text)
                 self.trace.problems.append(error)
