@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._compiler.analysis.rough_estimates import thresholds_after_draws
 from .._evaluation import Outcome
-from .._growth import Damping, find_damping, has_exploded, is_rough
+from .._growth import Damping, damped, find_damping, has_exploded, is_rough
 from .._parameters.parameter import Parameter
 from .._wide import predicted_slope, uphill, wide_slope
 from ..losses._base import terms_of
@@ -22,6 +23,12 @@ _STEP, _SURROGATE_WEIGHT_STEP = 0.01, 0.03
 _SAME = 0.98
 #: The surrogate wins if it lowers the hard loss this much faster, or if the exact slope is off by the second.
 _FASTER, _OFF = 1.5, 3.0
+#: Noise can make a batch of fewer trials show anything, so it is drawn again.
+_TELLING_TRIALS = 8
+#: Differences over random events scatter more, so they get up to this many trials, and wider steps.
+_MOST_TRIALS, _WIDER = 64, 2.0
+#: A slope has a sign if it is this many standard errors from 0.
+_CLEAR = 2.0
 
 
 class Choice(NamedTuple):
@@ -34,6 +41,12 @@ def default_step_size(parameter: Parameter, surrogate: bool) -> float:
     return _SURROGATE_WEIGHT_STEP if surrogate and is_weight else _STEP
 
 
+def redrawn(task: Task, trials: int, enough: int = _TELLING_TRIALS) -> list[Task]:
+    """The batch with other noise, as often as it takes to have enough trials with its own."""
+    seeds = np.random.default_rng(task.seed).integers(2**63, size=(enough - 1) // trials)
+    return [task._replace(seed=int(seed)) for seed in seeds]
+
+
 def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
     engine = objective.engine
     scored = {term.scores for _, term in terms_of(objective.loss) if term.probes}
@@ -44,6 +57,8 @@ def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
     if scored == {"counts"}:
         return Choice("surrogate", "the loss needs spikes to appear and vanish")
     if thresholds_after_draws(engine.step.plan):
+        if _only_surrogate_misleads(objective, task):
+            return Choice("exact", "the surrogate points the wrong way with hard spikes")
         return Choice("surrogate", "random events whose probability is trained drive a threshold")
     evaluation = objective.following("exact", quiet=True).evaluation(task)
     try:
@@ -74,6 +89,37 @@ def _by_trying(hard: Objective, task: Task, exact: Outcome) -> Choice:
     if slopes[1] > 0 and (slopes[1] > _FASTER * slopes[0] or errors[0] > max(_OFF, errors[1])):
         return Choice("surrogate", "it tells better how the loss changes with hard spikes")
     return Choice("exact", "it does as well as the surrogate with hard spikes")
+
+
+def _only_surrogate_misleads(objective: Objective, task: Task) -> bool:
+    """It can for the voltage of a neuron that fires, whose resets take back nearly all that input gives."""
+    hard, exact = (objective.following(name, quiet=True) for name in ("surrogate", "exact"))
+    first, damping = find_damping(hard.evaluation(task), Damping())
+    few, many = (redrawn(task, len(first.values), count) for count in (_TELLING_TRIALS, _MOST_TRIALS))
+    try:
+        outcomes = [first, *(damped(hard.evaluation(other), damping) for other in few)]
+        change = {p: _WIDER * uphill(p, np.sum([x.gradient[p] for x in outcomes], 0)) for p in first.gradient}
+        slopes = (predicted_slope(exact.evaluation(x).gradient().gradient, change) for x in [task, *many])
+        return _falls(hard, [task, *many], change) and sum(slopes) < 0
+    except FloatingPointError:
+        return False
+
+
+def _falls(hard: Objective, tasks: list[Task], change: dict[Parameter, np.ndarray]) -> bool:
+    """Whether the mean loss clearly falls along a change."""
+
+    def losses(task: Task) -> Any:
+        return hard.value(task).values
+
+    slopes, score = np.zeros(0), 0.0
+    for task in tasks:
+        slopes = np.append(slopes, wide_slope(functools.partial(losses, task), change))
+        if len(slopes) >= _TELLING_TRIALS:
+            with np.errstate(all="ignore"):
+                score = slopes.mean() / slopes.std(ddof=1) * np.sqrt(len(slopes))
+            if not abs(score) < _CLEAR:
+                break
+    return bool(score <= -_CLEAR)
 
 
 def _same(a: np.ndarray, b: np.ndarray) -> bool:

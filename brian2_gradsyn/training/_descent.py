@@ -14,7 +14,7 @@ from .._parameters.parameter import Parameter, with_units
 from .._parameters.scales import delay_step, find_scale
 from ..directions import Direction
 from ._batches import Task
-from ._choice import Choice, choose, default_step_size
+from ._choice import Choice, choose, default_step_size, redrawn
 from ._history import History
 from ._objective import Objective
 from ._optimizers import Optimizer
@@ -92,16 +92,31 @@ class Descent:
             return self._roll_back(state, np.inf, history)
 
     def collapsed(self, state: State, task: Task, loss: float) -> bool:
-        """The batch may only be hard, so a suspect loss is held against that of the safe values on it."""
+        """The batch or its noise may only be hard, so a suspect loss is held against the safe values'."""
         if self.rollback is None or not state.step:
             return False
-        if not is_collapse(loss, state.rollback.level, state.first_loss, self.rollback):
+        is_worse = functools.partial(is_collapse, first_loss=state.first_loss, factor=self.rollback)
+        if not is_worse(loss, state.rollback.level):
             return False
+        if (safe := self._safe_outcome(state, task)) is None or not is_worse(loss, safe.value):
+            return False
+        pairs = []
+        for other in redrawn(task, len(safe.values)):
+            if (again := self._safe_outcome(state, other)) is None:
+                return False
+            pairs.append((self.objective.value(other).value, again.value))
+            if pairs == [(loss, safe.value)]:  # there is no noise
+                return True
+            if not is_worse(*np.mean(pairs, axis=0)):
+                return False
+        return True
+
+    def _safe_outcome(self, state: State, task: Task) -> Outcome | None:
         self.space.write(state.rollback.safe.values)
         try:
-            return is_collapse(loss, self.objective.value(task).value, state.first_loss, self.rollback)
+            return self.objective.value(task)
         except FloatingPointError:
-            return False
+            return None
         finally:
             self.space.write(state.point.values)
 
@@ -118,6 +133,8 @@ class Descent:
         space, done = self.space, state.step / self.steps
         first_loss = state.first_loss if state.step else outcome.value
         least = self._least_scales(state.least_scales, task, outcome)
+        if outcome.value == 0 < first_loss:  # At the goal, a gradient of zero is no symptom.
+            self.idle = dict.fromkeys(self.idle, 0)
         scales = space.scales(state.point.values, least)
         sizes = [
             size * schedule(done) for size, schedule in zip(self.step_sizes, self.schedules, strict=True)

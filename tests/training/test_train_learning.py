@@ -177,6 +177,22 @@ def test_each_direction_is_chosen_where_it_wins():
     )
 
 
+def test_the_surrogate_is_not_followed_where_it_misleads_about_a_firing_neurons_voltage():
+    source = b2.PoissonGroup(1, 250 * b2.Hz)
+    equations = "dv/dt = (g - v)/(50*ms) : 1\ndg/dt = -g/(10*ms) : 1"
+    cell = NeuronGroup(1, equations, threshold="v > 1", reset="v = 0; g = 0", method="euler")
+    link = Synapses(source, cell, on_pre="g += 0.5")
+    link.connect()
+    model = DifferentiableNetwork(b2.Network(source, cell, link), [source.rates])
+    loss, trials = -1 * IntegralLoss(cell, "v"), np.full(64, 500) * ms
+    before = model.loss(loss, trials, seed=1, spikes="brian2")
+    with pytest.warns(GradientWarning, match="random events drive"):
+        history = train(model, loss, 500 * ms, steps=29, step_size=0.03, seed=0, progress=False)
+    assert history.direction == "exact"
+    # With less input there are fewer resets.
+    assert source.rates[0] < 230 * b2.Hz and model.loss(loss, trials, seed=1, spikes="brian2") < 1.03 * before
+
+
 def test_a_run_that_ends_no_better_says_so():
     task = filtered([1.2, 1.3, 1.4])
     with pytest.warns(TrainingWarning, match="no better than it began"):

@@ -1,6 +1,7 @@
 """What changes the gradient, rollbacks, and the warnings when nothing learns."""
 
 import warnings
+from types import SimpleNamespace
 
 import brian2 as b2
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from training_models import bowl, goals, layers, quiet_train, values, voltages
 
 from brian2_gradsyn import DifferentiableNetwork, IntegralLoss, TrainingWarning, train
+from brian2_gradsyn.losses import RateLoss
 from brian2_gradsyn.training._objective import _squared_norms, trial_weights
 
 
@@ -121,6 +123,31 @@ def test_a_harder_batch_is_no_collapse():
     assert not len(history.rollbacks)
 
 
+def noisy_cell():
+    inputs = b2.PoissonGroup(100, 10 * b2.Hz)
+    cell = b2.NeuronGroup(1, "dv/dt = -v/(10*ms) : 1", threshold="v > 1", reset="v = 0", method="euler")
+    links = b2.Synapses(inputs, cell, on_pre="v += weight")
+    links.connect()
+    model = DifferentiableNetwork(b2.Network(inputs, cell, links), ["weight"], namespace={"weight": 0.1})
+    return SimpleNamespace(model=model, loss=RateLoss(cell, 55 * b2.Hz), duration=1 * second, cell=cell)
+
+
+@pytest.mark.filterwarnings("ignore:.*no better than it began")
+def test_noise_that_suits_earlier_values_is_no_collapse():
+    for seed in range(3):
+        assert not len(quiet_train(noisy_cell(), steps=60, seed=seed).rollbacks)
+
+
+def test_a_collapse_shows_through_noise():
+    task = noisy_cell()
+
+    def kick(history):
+        if history.steps == 25:
+            task.model.parameters[0].set(np.array(0.2))
+
+    assert list(quiet_train(task, steps=28, callbacks=[kick]).rollbacks) == [25]
+
+
 def test_without_rollback_the_error_comes_through_and_good_values_stay():
     task = bowl()
     with pytest.raises(FloatingPointError, match="step 5 of training"):
@@ -173,6 +200,15 @@ def test_a_parameter_that_the_loss_cannot_feel_is_named():
     task.synapses.steep, task.synapses.edge = 0, 1e300
     with pytest.warns(TrainingWarning, match="gradient by synapses.a is zero"):
         quiet_train(task, steps=12)
+
+
+def test_a_gradient_of_zero_at_the_goal_is_no_symptom():
+    task = noisy_cell()
+    task.loss = RateLoss(task.cell, low=60 * b2.Hz)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", TrainingWarning)
+        history = quiet_train(task, steps=29, step_size=0.1)
+    assert history.loss[0] > 0 and not history.loss[-15:].any()
 
 
 def test_healthy_training_neither_warns_nor_rolls_back():
