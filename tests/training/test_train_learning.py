@@ -199,13 +199,13 @@ def test_a_run_that_ends_no_better_says_so():
         quiet_train(task, steps=40, direction="surrogate", bounds={task.cells.drive: (3, 4)}, step_size=0)
 
 
-@pytest.mark.filterwarnings("ignore:The loss hardly falls")
 def test_leaning_on_the_zone_is_named():
     # Neurons that hover in their zone send charge, but no spike.
     task = filtered([0.55, 0.6, 0.65], active_zone=0.5)
     task.loss = IntegralLoss(task.readout, "(y - 0.5*exp(-t/(20*ms)))**2", window=(30 * ms, None))
-    with pytest.warns(TrainingWarning, match="leans on the graded response"):
+    with pytest.warns(TrainingWarning) as caught:
         quiet_train(task, steps=100, bounds={task.cells.drive: (0, 0.99)})
+    assert "leans on the graded response" in str(caught[-1].message)
 
 
 def test_a_trainable_that_nothing_reads_is_named_everywhere():
