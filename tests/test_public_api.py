@@ -38,7 +38,7 @@ def lines(name, thing):
     if inspect.isclass(thing):
         yield name + ("" if issubclass(thing, Exception) or thing.__name__ in RETURNED else signature(thing))
         if dataclasses.is_dataclass(thing):
-            yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing))
+            yield from (f"{name}.{field.name}" for field in dataclasses.fields(thing) if field.name[0] != "_")
         for key, member in vars(thing).items():
             if inspect.isfunction(member) and (key[0] != "_" or key == "__call__"):
                 yield f"{name}.{key}{signature(member)}"
