@@ -51,6 +51,8 @@ def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
     engine = objective.engine
     scored = {term.scores for _, term in terms_of(objective.loss) if term.probes}
     if not engine.step.plan.zones or not scored:
+        if scored and not tuned_for_exact and _is_chaotic(objective, task):
+            return Choice("surrogate", "the exact gradient explodes")
         return Choice("exact", "no threshold lies in its way")
     if tuned_for_exact:
         return Choice("exact", "there are settings for it")
@@ -73,6 +75,20 @@ def choose(objective: Objective, task: Task, tuned_for_exact: bool) -> Choice:
     if evaluation.trials.built.unresolved and is_rough(evaluation, exact):
         return Choice("surrogate", "dt is too coarse for the exact gradient")
     return _by_trying(objective.following("surrogate", quiet=True), task, exact)
+
+
+def _is_chaotic(objective: Objective, task: Task) -> bool:
+    """Without thresholds, the surrogate is the exact gradient with the horizon that it needs."""
+    evaluation = objective.following("exact", quiet=True).evaluation(task)
+    try:
+        return has_exploded(evaluation, evaluation.gradient())
+    except FloatingPointError:
+        pass
+    try:
+        find_damping(objective.following("surrogate", quiet=True).evaluation(task), Damping())
+    except FloatingPointError:  # The fault is no growth, and the first step will name it.
+        return False
+    return True
 
 
 def _by_trying(hard: Objective, task: Task, exact: Outcome) -> Choice:

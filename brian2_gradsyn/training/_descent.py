@@ -29,6 +29,8 @@ _DELAY_SHARE = 0.05
 _REVIEW_EVERY = 20
 #: The number of steps that say what size of gradient is usual.
 _RECENT = 20
+#: An exact gradient is cut only where it has exploded, to this many times the limit of a surrogate.
+_ROOM_FOR_EXACT = 1000.0
 
 
 @dataclass(eq=False)
@@ -141,8 +143,9 @@ class Descent:
         ]
         with np.errstate(all="ignore"):
             gradient = self.objective.combine(outcome, space, scales, first_loss)
-            if self.objective.is_surrogate and self.objective.clip is not None:
-                gradient *= _outlier_weight(gradient, history._records.gradient_norm, self.objective.clip)
+            if self.objective.clip is not None:
+                weight = _outlier_weight(gradient, history._records.gradient_norm, self.objective.clip)
+                gradient *= weight if self.objective.is_surrogate or weight < 1 / _ROOM_FOR_EXACT else 1.0
             direction, point = self.optimizer.descend(state.point, gradient)
             values = space.move(
                 point.values, direction * space.spread(sizes) * state.rollback.damping, scales

@@ -32,6 +32,26 @@ def test_one_wild_trial_does_not_steer_a_clipped_batch():
     assert (ends[2] > 1).all() and (ends[None] < 1).all()
 
 
+def test_one_exploded_batch_does_not_stall_the_exact_gradient():
+    task = bowl()
+    wild = {task.synapses.steep: np.full((1, 4), 1e30)}
+    quiet_train(task, [{}] * 10 + [wild] + [{}] * 400, steps=400, step_size=0.3, rollback=None)
+    assert_allclose(values(task), task.synapses.goal[:], atol=0.05)
+
+
+@pytest.mark.parametrize("duration", [60 * ms, 1000 * ms], ids=["explodes", "overflows"])
+def test_chaos_without_a_threshold_gets_a_horizon(duration):
+    equations = """dx/dt = 10*(y - x)/ms : 1
+                   dy/dt = (x*(rho - z) - y)/ms : 1
+                   dz/dt = (x*y - 8/3*z)/ms : 1"""
+    lorenz = b2.NeuronGroup(1, equations, method="rk2", dt=0.01 * ms)
+    lorenz.x, lorenz.y, lorenz.z = -5.7, -8.1, 20
+    names = {"rho": 28.0}
+    model = DifferentiableNetwork(b2.Network(lorenz), ["rho"], namespace=names)
+    history = train(model, IntegralLoss(lorenz, "(z - 35)**2"), duration, steps=29, seed=0, progress=False)
+    assert history.direction == "surrogate" and np.median(history.gradient_norm) < 100 * history.loss[0]
+
+
 def test_clipping_spares_hard_trials_and_ignores_those_without_a_gradient():
     norms = np.array([0, 0, 0, 0, 1, 1, 1, 50, 50.0])
     losses = np.array([0, 0, 0, 0, 1, 1, 1, 1, 50.0])
