@@ -85,6 +85,8 @@ def find_damping(evaluation: Evaluation, last: Damping) -> tuple[Outcome, Dampin
             break
         damping = damping._replace(horizon=min(damping.horizon, duration) / 2)
         outcome = _try(evaluation, damping)
+    if damping.horizon < duration and not evaluation.engine.step.plan.zones:
+        outcome, damping = _settled(evaluation, outcome, damping)
     damping = damping if damping.horizon < duration else damping._replace(horizon=np.inf)
     return outcome or damped(evaluation, damping), damping
 
@@ -114,6 +116,22 @@ def _amplifies(outcome: Outcome, calmer: Outcome) -> bool:
     return any(
         _size(x) > _MOST_AMPLIFICATION * _size(calmer.summed[key]) for key, x in outcome.summed.items()
     )
+
+
+def _settled(
+    evaluation: Evaluation, outcome: Outcome | None, damping: Damping
+) -> tuple[Outcome | None, Damping]:
+    """In chaos without thresholds, a gradient of a likely size can still have any sign.
+
+    So the horizon is halved until that no more than halves the slope, as it does where nothing amplifies.
+    """
+    for _ in range(_MOST_HALVINGS):
+        longer, damping = outcome, damping._replace(horizon=damping.horizon / 2)
+        if (outcome := _try(evaluation, damping)) and longer:
+            uphill = _uphill(evaluation, outcome)
+            if 0 <= _slope(longer, uphill) <= 2.2 * _slope(outcome, uphill):
+                break
+    return outcome, damping
 
 
 def _uphill(evaluation: Evaluation, outcome: Outcome) -> dict[Any, np.ndarray]:

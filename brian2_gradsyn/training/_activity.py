@@ -56,13 +56,16 @@ def diagnose(objective: Objective, task: Task, stuck: Sequence[str]) -> list[str
     return []
 
 
-def verdict(objective: Objective, task: Task, before: Outcome, history: History, told: bool) -> str | None:
-    """What is wrong with the present values, if anything. ``before`` is the hard loss at the start.
+def verdict(
+    objective: Objective, tasks: Sequence[Task], starts: Sequence[Outcome], history: History, told: bool
+) -> str | None:
+    """What is wrong with the present values, if anything. ``starts`` are the hard losses at the start.
 
     ``told`` is whether the user already knows that nothing learns.
     """
-    hard = objective.hard_value(task).value
-    gated = hard if objective.is_surrogate else objective.value(task).value
+    task, before = tasks[0], Outcome(np.concatenate([x.values for x in starts]), starts[0].dim)
+    hard = float(np.mean([objective.hard_value(x).value for x in tasks]))
+    gated = hard if objective.is_surrogate else float(np.mean([objective.value(x).value for x in tasks]))
     start, end, hoped = (
         f"{with_units(float(f'{x:.3g}'), before.dim)!s}" for x in (before.value, hard, gated)
     )

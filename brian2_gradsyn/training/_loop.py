@@ -16,6 +16,7 @@ from ..errors import TrainingWarning
 from . import _checkpoint
 from ._activity import diagnose, is_flat, stuck_parameters, verdict
 from ._batches import Task
+from ._choice import redrawn
 from ._descent import Descent
 from ._history import History
 from ._progress import Progress
@@ -187,10 +188,15 @@ class Loop:
             return
         objective, end = self.descent.objective, self._space.read()
         try:
-            self._space.write(self._space.project(self.state.start))
-            before = objective.hard_value(self._task)
-            self._space.write(end)
-            message = verdict(objective, self._task, before, self.history, self._warned)
+            tasks = [self._task]
+            for _ in range(2):
+                self._space.write(self._space.project(self.state.start))
+                before = [objective.hard_value(task) for task in tasks]
+                self._space.write(end)
+                message = verdict(objective, tasks, before, self.history, self._warned)
+                # The noise of a few trials may be to blame, so other draws must confirm it.
+                if not message or not (tasks := redrawn(self._task, len(before[0].values))):
+                    break
         except FloatingPointError:  # with Brian2's own rounding, which says nothing about learning
             message = None
         finally:

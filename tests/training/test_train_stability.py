@@ -50,6 +50,7 @@ def test_chaos_without_a_threshold_gets_a_horizon(duration):
     model = DifferentiableNetwork(b2.Network(lorenz), ["rho"], namespace=names)
     history = train(model, IntegralLoss(lorenz, "(z - 35)**2"), duration, steps=29, seed=0, progress=False)
     assert history.direction == "surrogate" and np.median(history.gradient_norm) < 100 * history.loss[0]
+    assert names["rho"] > 30  # The mean of z is some way below rho.
 
 
 def test_clipping_spares_hard_trials_and_ignores_those_without_a_gradient():
@@ -152,7 +153,7 @@ def noisy_cell():
     return SimpleNamespace(model=model, loss=RateLoss(cell, 55 * b2.Hz), duration=1 * second, cell=cell)
 
 
-@pytest.mark.filterwarnings("ignore:.*no better than it began")
+@pytest.mark.filterwarnings("error::brian2_gradsyn.TrainingWarning")
 def test_noise_that_suits_earlier_values_is_no_collapse():
     for seed in range(3):
         assert not len(quiet_train(noisy_cell(), steps=60, seed=seed).rollbacks)
