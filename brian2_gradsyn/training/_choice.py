@@ -36,9 +36,13 @@ class Choice(NamedTuple):
     reason: str
 
 
-def default_step_size(parameter: Parameter, surrogate: bool) -> float:
+def default_step_size(parameter: Parameter, surrogate: bool, steps: int) -> float:
     is_weight = synapses_of(parameter) is not None and not parameter.subject.scalar
-    return _SURROGATE_WEIGHT_STEP if surrogate and is_weight else _STEP
+    if not surrogate:
+        return _STEP
+    # Noisy steps add up as the root of their number, and the scale grows with them. In a long run, larger
+    # ones would blow the weights up.
+    return min(_SURROGATE_WEIGHT_STEP if is_weight else _STEP, max(steps, 1) ** -0.5)
 
 
 def redrawn(task: Task, trials: int, enough: int = _TELLING_TRIALS) -> list[Task]:

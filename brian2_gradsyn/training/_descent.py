@@ -65,11 +65,11 @@ class Descent:
             choice = choose(self.objective, task, self.tuned_for_exact)
         self.objective = self.objective.following(self.direction or choice.name)
         self.step_sizes = [
-            default_step_size(parameter, self.objective.is_surrogate) if size is None else size
+            default_step_size(parameter, self.objective.is_surrogate, self.steps) if size is None else size
             for parameter, size in zip(self.space.parameters, self.given_sizes, strict=True)
         ]
         followed = "surrogate with hard spikes" if self.objective.is_surrogate else "exact gradient"
-        sizes = " and ".join(f"{100 * size:g}%" for size in sorted(set(self.step_sizes)))
+        sizes = " and ".join(f"{100 * size:.3g}%" for size in sorted(set(self.step_sizes)))
         line = f"Following the {followed}, since {choice.reason}. Steps are {sizes} of a parameter's scale."
         return replace(state, direction=choice.name), line
 
