@@ -209,7 +209,7 @@ class Trials:
             slots, arguments, self.count, threads, (step_bytes * backward, steps), self.memory
         )
         held = backward and can_hold(slots, arguments, self.count, step_bytes * steps, budget)
-        return Call(arguments, self.count, backward, budget, checked, can_hold=held)
+        return Call(arguments, self.count, backward, budget, checked, can_hold=held, steps=steps)
 
     def _run(self, backward: bool, per_trial: bool = False, checked: bool = True) -> dict[Array, np.ndarray]:
         slots = self.built.generated.slots

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -80,7 +81,7 @@ class Descent:
         try:
             outcome, damping = self.objective.gradient(task, state.damping, state.step % _REVIEW_EVERY == 0)
             state = replace(state, damping=damping)
-            if state.step and outcome.dim != history._loss_dim:
+            if state.step and outcome.dim is not history._loss_dim and outcome.dim != history._loss_dim:
                 message = "The loss has other units than the checkpoint's. To start anew, use another file"
                 raise DimensionMismatchError(message, outcome.dim, history._loss_dim)
             if self.collapsed(state, task, outcome.value):
@@ -208,5 +209,5 @@ def _outlier_weight(gradient: np.ndarray, norms: Sequence[float], clip: float) -
     recent = [norm for norm in norms[-_RECENT:] if norm > 0]
     if len(recent) < _RECENT // 4:
         return 1.0
-    limit = clip * float(np.quantile(recent, 0.75))
+    limit = clip * statistics.quantiles(recent, method="inclusive")[2]
     return limit / max(limit, float(np.sqrt(np.square(gradient).sum())))

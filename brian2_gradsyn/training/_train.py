@@ -120,6 +120,7 @@ def train(
         The momentum, and the decay of Adam's mean squares.
     step_size : float or dict, optional
         As a share of a parameter's scale: by default 0.01, or 0.03 for weights that follow the surrogate.
+        With the surrogate, the default is at most 1/sqrt(steps).
         For SGD, this is the largest change in the first step.
     scales : dict, optional
         In a parameter's units. By default, the root mean square of its values at the start or now, whichever

@@ -38,7 +38,11 @@ def crossed_at_once(nonlinear: NonlinearReads, width: Callable[[Event], float]) 
     """The events whose zone a jump can cross, though what they send must be spread over several steps."""
     plan, found = nonlinear.plan, {}
     for event in plan.zones:
-        if width(event) > 0 and (instant := _instant_inputs(event, plan, width)):
+        if (
+            event in plan.crossed_by_jump
+            and width(event) > 0
+            and (instant := _instant_inputs(event, plan, width))
+        ):
             effects = [f"{reader}, which that charge moves" for reader in nonlinear.graded.get(event, ())]
             effects += [
                 f"{op.where} hands that charge on as a graded jump"
