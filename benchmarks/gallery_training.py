@@ -31,6 +31,8 @@ TARGET, MARGIN, FEWEST_SPIKES = 0.3, 0.1, 10
 ERROR, FIRST_TRIALS, MOST_TRIALS, SEED = 0.02, 4, 128, 1234
 #: A script is not tried if the cap is less than this many runs with hard spikes.
 FEWEST_RUNS = 60
+#: In values, of which a FunctionLoss needs several copies.
+LONGEST_TRACE = 1e8
 STEPS, FEWEST_STEPS = 100, 20
 MONITORS = (b2.StateMonitor, b2.EventMonitor, b2.PopulationRateMonitor)
 
@@ -198,6 +200,8 @@ def examine(captured, cap):
     group, what, loss, measure, start, size = task(judge, model, groups)
     if not size:
         return "no task", f"the {what} is 0 throughout"
+    if isinstance(loss, FunctionLoss) and len(group) * captured.duration / group.clock.dt > LONGEST_TRACE:
+        return "capped", f"the trace for the {what} would not fit in memory"
     trained, refused = accepted(make, candidates(captured, group))
     steps = min(STEPS, int(cap / seconds_per_step(trained, loss, captured.duration)))
     if steps < FEWEST_STEPS:
