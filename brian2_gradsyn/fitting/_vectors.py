@@ -4,11 +4,8 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from .._compiler.ir.expr import IDX, Node, cast, scalar, substitute_all, walk, where
+from .._compiler.ir.expr import IDX, scalar
 from .._compiler.ir.program import Block, Collect, Program, Statement, add_to, assign, extent
-
-# int() rounds towards 0.
-_ALMOST_ONE = 1 - 1e-6
 
 
 def for_many_lanes(program: Program) -> Program:
@@ -16,18 +13,7 @@ def for_many_lanes(program: Program) -> Program:
     for array in set().union(*(s.reads() for s in program.step)) - program.changing():
         if array.kind == "float" and array.trials > 1:
             array.wide = False
-    step = [s.rewritten(_without_rounding) if isinstance(s, Block) else s for s in program.step]
-    return replace(program, step=[part for statement in step for part in _only_if_any(statement)])
-
-
-def _without_rounding(roots: list[Node]) -> list[Node]:
-    """Refractoriness asks whether n <= int(y). Vectors of 64-bit integers are slow, so compare y itself."""
-    changes = {}
-    for x in walk(roots):
-        if x.op == "le" and x.args[1].op == "int":
-            n, y = x.args[0], x.args[1].args[0]
-            changes[x] = cast(n, "float") - where(n > 0, 0.0, _ALMOST_ONE) <= y
-    return substitute_all(roots, changes)
+    return replace(program, step=[part for statement in program.step for part in _only_if_any(statement)])
 
 
 def _only_if_any(statement: Statement) -> list[Statement]:

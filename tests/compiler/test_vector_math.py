@@ -7,10 +7,12 @@ import shutil
 from fractions import Fraction
 from pathlib import Path
 
+import brian2 as b2
 import numpy as np
 import pytest
 from scipy import stats
 
+from brian2_gradsyn import DifferentiableNetwork, IntegralLoss
 from brian2_gradsyn._build import compiler
 from brian2_gradsyn._compiler import codegen
 
@@ -282,6 +284,21 @@ def test_to_int_and_finite(gs, dtype):
     wanted = [0 if math.isnan(a) else int(min(max(a, -(2**63)), 2**63 - 1024)) for a in x.tolist()]
     assert gs("to_int", x).tolist() == wanted
     np.testing.assert_array_equal(gs("finite", x), np.isfinite(x))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_exprel_is_as_accurate_where_a_whole_strip_is_near_zero(dtype):
+    """The first strip and the last, short one are near. The one between has far values too."""
+    x = np.r_[np.linspace(-1.999, 0.999, 128), np.linspace(-6, 6, 128), 0, 1e-9, -0.3].astype(dtype)
+    group = b2.NeuronGroup(len(x), "x : 1\ny = exprel(x) : 1", dt=1 * b2.second)
+    group.x = x
+    monitor = b2.StateMonitor(group, "y", record=True)
+    model = DifferentiableNetwork(b2.Network(group, monitor), [group.x], dtype=dtype)
+    slopes = model.gradient(IntegralLoss(group, "y"), 1 * b2.second)[1][group.x]
+    for found, function in ((model.run(1 * b2.second)[monitor].y[0, :, 0], exprel), (slopes, exprel_slope)):
+        with np.errstate(all="ignore"):
+            wanted = function(x.astype(np.longdouble)).astype(float)
+        np.testing.assert_allclose(np.asarray(found), wanted, rtol=6 * np.finfo(dtype).eps)
 
 
 def test_loops_vectorise(tmp_path, monkeypatch):

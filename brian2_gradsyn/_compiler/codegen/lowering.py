@@ -23,6 +23,15 @@ class Local:
 
 
 @dataclass
+class Exprel:
+    """The arrays of a call that takes a whole strip, and so can choose a quicker formula for it."""
+
+    argument: str
+    exprel: str | None = None
+    exprel_slope: str | None = None
+
+
+@dataclass
 class InnerLoop:
     """The keywords of the template ``inner_loop``."""
 
@@ -36,8 +45,8 @@ class InnerLoop:
     terms: list[Local]
     #: The test for the case that has simpler code.
     usual: str | None
-    #: The number of loops before the last, and the arrays that they fill.
-    stages: int
+    #: What follows each loop before the last, and the arrays that they fill.
+    stages: list[Exprel | None]
     strips: list[Local]
     strip: int = STRIP
 
@@ -128,18 +137,28 @@ def _lower_usual_case(writer: Writer, block: Block, known: dict[Node, bool], tap
     return writer.text(usual).lower()
 
 
-def _lower_stages(writer: Writer, handed_on: list[list[Node]]) -> list[Local]:
-    """Write the loops that come before the last one, and return the arrays that they fill."""
+def _lower_stages(writer: Writer, handed_on: list[list[Node]]) -> tuple[list[Local], list[Exprel | None]]:
+    """Write the loops before the last one. Return the arrays that they fill, and what follows each."""
     outside = dict(writer.names)
-    arrays: list[Local] = []
+    arrays: dict[Node, Local] = {}
+    following: list[Exprel | None] = []
+
+    def carried(x: Node, type_: str) -> str:
+        arrays[x] = Local(f"_carried{len(arrays)}", type_)
+        writer.places[x], writer.types[x] = f"{arrays[x].name}[_lane]", type_
+        return arrays[x].name
+
     for k, values in enumerate(handed_on):
+        apart = {x.op: x for x in values if x.op in ("exprel", "exprel_slope")}
+        arguments = [x.args[0] for x in apart.values()]
+        values = [x for x in dict.fromkeys(values + arguments) if x not in [*apart.values(), *arrays]]
         writer.compute(f"stage{k}", values)
         for x in values:
-            arrays.append(Local(f"_carried{len(arrays)}", writer.types[x]))
-            writer.places[x] = f"{arrays[-1].name}[_lane]"
-            writer.emit(f"stage{k}", writer.places[x], "=", writer.text(x))
+            writer.emit(f"stage{k}", f"{carried(x, writer.types[x])}[_lane]", "=", writer.text(x))
+        names = {op: carried(x, writer.types[x.args[0]]) for op, x in apart.items()}
+        following.append(Exprel(arrays[arguments[0]].name, **names) if apart else None)
         writer.names = dict(outside)
-    return arrays
+    return list(arrays.values()), following
 
 
 def _lower_body(
@@ -156,14 +175,14 @@ def _lower_body(
     writer.compute("vector" if usual else "visit", early)
     needed = [x for s in block.stores for x in (s.at, s.value)] + [x.args[0] for x in sums] + list(taping)
     handed_on = stages(block, needed, writer.inside, known) if form.simd else []
-    strips = _lower_stages(writer, handed_on)
+    strips, following = _lower_stages(writer, handed_on)
     writer.compute("vector", needed)
     totals, terms = _lower_stores(writer, block, form, sums)
     stop = count = None if block.count is None else writer.text(block.count)
     if form.padded and block.count is not None:
         stop = str(whole_vectors(block.count.data))
     simd = form.simd and stop != "1"
-    inner = InnerLoop(stop, simd, form.padded, form.ordered, totals, terms, usual, len(handed_on), strips)
+    inner = InnerLoop(stop, simd, form.padded, form.ordered, totals, terms, usual, following, strips)
     return {
         "count": count,
         "inner": inner,

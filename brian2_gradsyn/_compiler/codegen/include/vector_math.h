@@ -313,24 +313,65 @@ template <class R> GS_INLINE R exprel(R x) {
   return abs(x) < R(1e-20) ? R(1) : ratio;
 }
 
-// The derivative of exprel: ((x - 1) exp(x) + 1)/x^2.
-template <class R> GS_INLINE R exprel_slope(R x) {
-  using detail::polynomial;
-  // This form of exp shares its work with exprel.
-  const detail::Exponent<R> e = detail::reduce_exponent<1>(x);
-  const R power = e.scale * (2 + 2 * detail::small_expm1(e.r)), inverse = 1 / detail::at_most(x, R(1000));
-  const R far = (power * (1 - inverse) + inverse) * inverse;
-  R near;  // On [-2, 1], where that formula cancels. Relative error 5e-9 and 1e-16.
-  if constexpr (detail::single<R>)
-    near = polynomial(x, 0.5, 0.33333334, 0.12500003, 0.033333268, 0.0069442773, 0.0011905376, 0.00017388568,
+namespace detail {
+
+// On [-2, 1], exprel and its derivative take one polynomial each.
+template <class R> GS_INLINE bool is_near(R x) { return abs(x + R(0.5)) < R(1.5); }
+
+// Relative error 4e-8 and 5e-17.
+template <class R> GS_INLINE R near_exprel(R x) {
+  if constexpr (single<R>)
+    return polynomial(x, 1.0, 0.5000002, 0.16666657, 0.041665383, 0.008333123, 0.001391135, 0.00019971203,
+                      2.3901612e-05, 1.7723238e-06);
+  else
+    return polynomial(x, 1.0, 0.4999999999999999, 0.16666666666666846, 0.04166666666667036, 0.008333333333312772,
+                      0.0013888888888539013, 0.0001984126984823456, 2.4801587436394736e-05, 2.755731848664671e-06,
+                      2.755729572106186e-07, 2.5052071930050886e-08, 2.087848099566543e-09, 1.6069797371559866e-10,
+                      1.1447910467132968e-11, 7.192553268134492e-13, 2.9971939193896553e-14);
+}
+
+// Relative error 5e-9 and 1e-16.
+template <class R> GS_INLINE R near_exprel_slope(R x) {
+  if constexpr (single<R>)
+    return polynomial(x, 0.5, 0.33333334, 0.12500003, 0.033333268, 0.0069442773, 0.0011905376, 0.00017388568,
                       2.213316e-05, 2.3629652e-06, 1.5731325e-07);
   else
-    near = polynomial(x, 0.5, 0.3333333333333333, 0.12500000000000183, 0.03333333333333522,
+    return polynomial(x, 0.5, 0.3333333333333333, 0.12500000000000183, 0.03333333333333522,
                       0.006944444444422544, 0.0011904761904503254, 0.00017361111118998344,
                       2.204585549671943e-05, 2.480158633032229e-06, 2.505208593878666e-07,
                       2.296442155148712e-08, 1.9272615433080823e-09, 1.4921701821683832e-10,
                       1.0677888600891495e-11, 6.716685694011911e-13, 2.7874339064362044e-14);
-  return abs(x + R(0.5)) < R(1.5) ? near : far;
+}
+
+}  // namespace detail
+
+// The derivative of exprel: ((x - 1) exp(x) + 1)/x^2, which cancels near 0.
+template <class R> GS_INLINE R exprel_slope(R x) {
+  // This form of exp shares its work with exprel.
+  const detail::Exponent<R> e = detail::reduce_exponent<1>(x);
+  const R power = e.scale * (2 + 2 * detail::small_expm1(e.r)), inverse = 1 / detail::at_most(x, R(1000));
+  const R far = (power * (1 - inverse) + inverse) * inverse, near = detail::near_exprel_slope(x);
+  return detail::is_near(x) ? near : far;
+}
+
+// exprel, its derivative, or both. An exponential integrator's arguments, dt times a rate, are mostly all near 0.
+// Only the first `used` are asked, since what lies in the padding must not decide how the others are rounded.
+template <bool VALUE, bool SLOPE, class R> GS_INLINE void exprel_strip(int width, int used, const R *x, R *value, R *slope) {
+  detail::Bits<R> far = 0;
+  for (int k = 0; k < width; k++) far |= detail::Bits<R>(k < used) & detail::Bits<R>(!detail::is_near(x[k]));
+  if (far) {
+#pragma omp simd
+    for (int k = 0; k < width; k++) {
+      if constexpr (VALUE) value[k] = exprel(x[k]);
+      if constexpr (SLOPE) slope[k] = exprel_slope(x[k]);
+    }
+  } else {
+#pragma omp simd
+    for (int k = 0; k < width; k++) {
+      if constexpr (VALUE) value[k] = detail::near_exprel(x[k]);
+      if constexpr (SLOPE) slope[k] = detail::near_exprel_slope(x[k]);
+    }
+  }
 }
 
 template <class R> GS_INLINE R sinh(R x) {

@@ -14,5 +14,5 @@
 {% endif %}
 {{ _lines(code["visit"], 3) -}}
 {{ _value_pointers(values, value_stack, "pop", count) -}}
-{{ _inner_loop(code, inner, true) }}    }
+{{ _inner_loop(code, inner, count, true) }}    }
   }

@@ -10,21 +10,25 @@
 
 {% endmacro %}
 
-{% macro in_strips(code, inner) %}
+{% macro in_strips(code, inner, count) %}
       for (int _first = 0; _first < int({{ inner.stop }}); _first += {{ inner.strip }}) {
         const int _width = gs::strip_width<{{ inner.strip }}, {{ 8 if inner.padded else 1 }}>(int({{ inner.stop }}) - _first);
 {% for strip in inner.strips %}
         alignas(64) {{ strip.type }} {{ strip.name }}[{{ inner.strip }}];
 {% endfor %}
-{% for stage in range(inner.stages + 1) %}
+{% for stage in range(inner.stages | length + 1) %}
 {{ simd(inner.sums if loop.last else []) }}        for (int _lane = 0; _lane < _width; _lane++) {
           const int _idx = _first + _lane;
 {{ lines(code["vector" if loop.last else "stage" ~ stage], 5) }}        }
+{% if not loop.last and inner.stages[stage] %}
+{% set call = inner.stages[stage] %}
+        gs::exprel_strip<{{ (call.exprel is not none) | lower }}, {{ (call.exprel_slope is not none) | lower }}>(_width, int({{ count }}) - _first, {{ call.argument }}, {{ call.exprel or call.argument }}, {{ call.exprel_slope or call.argument }});
+{% endif %}
 {% endfor %}
       }
 {% endmacro %}
 
-{% macro inner_loop(code, inner, backward) %}
+{% macro inner_loop(code, inner, count, backward) %}
 {% for sum in inner.sums %}
       {{ sum.type }} {{ sum.name }} = {};
 {% endfor %}
@@ -38,7 +42,7 @@
 {% elif inner.stop is none %}
 {{ lines(code["vector"], 3) -}}
 {% elif inner.stages %}
-{{ in_strips(code, inner) -}}
+{{ in_strips(code, inner, count) -}}
 {% else %}
 {{ simd(inner.sums) if inner.simd else "" -}}
 {% if backward and inner.ordered %}
