@@ -203,7 +203,8 @@ def examine(captured, cap):
     if isinstance(loss, FunctionLoss) and len(group) * captured.duration / group.clock.dt > LONGEST_TRACE:
         return "capped", f"the trace for the {what} would not fit in memory"
     trained, refused = accepted(make, candidates(captured, group))
-    steps = min(STEPS, int(cap / seconds_per_step(trained, loss, captured.duration)))
+    seconds = seconds_per_step(trained, loss, captured.duration)
+    steps = STEPS if STEPS * seconds <= cap else int(cap / seconds)
     if steps < FEWEST_STEPS:
         return "capped", f"there is time for {steps} steps"
     with warnings.catch_warnings(record=True) as caught:
