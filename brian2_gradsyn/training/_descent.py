@@ -30,6 +30,8 @@ _DELAY_SHARE = 0.05
 _REVIEW_EVERY = 20
 #: The number of steps that say what size of gradient is usual.
 _RECENT = 20
+#: A scale that was found by trying is divided by this when its first steps diverge.
+_OVERRATED = 100.0
 #: An exact gradient is cut only where it has exploded, to this many times the limit of a surrogate.
 _ROOM_FOR_EXACT = 1000.0
 
@@ -92,7 +94,32 @@ class Descent:
             if self.rollback is None or not state.step or state.rollback.rolled_back().exhausted:
                 error.add_note(f"This was in step {state.step} of training. The last good values are kept.")
                 raise
-            return self._roll_back(state, np.inf, history)
+            blamed, back = self._overrated(state, task), self._roll_back(state, np.inf, history)
+            if not blamed.any():
+                return back
+            least = np.where(blamed, state.least_scales / _OVERRATED, state.least_scales)
+            return replace(
+                back, least_scales=least, rollback=replace(back.rollback, damping=state.rollback.damping)
+            )
+
+    def _overrated(self, state: State, task: Task) -> np.ndarray:
+        """The parameters that have just left zero, if all is finite without their steps.
+
+        One that the loss hardly feels gets a scale at which the model diverges, and halving cannot mend that.
+        """
+        space, values = self.space, state.point.values
+        blamed = (space.sizes(state.rollback.safe.values) == 0) & (space.sizes(values) > 0)
+        blamed &= np.array([p not in space.given_scales for p in space.parameters])
+        if not blamed.any():
+            return blamed
+        space.write(np.where(space.spread(blamed), state.rollback.safe.values, values))
+        try:
+            self.objective.gradient(task, state.damping, review=False)
+        except FloatingPointError:
+            return np.zeros_like(blamed)
+        finally:
+            space.write(values)
+        return blamed
 
     def collapsed(self, state: State, task: Task, loss: float) -> bool:
         """The batch or its noise may only be hard, so a suspect loss is held against the safe values'."""

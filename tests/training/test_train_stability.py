@@ -130,6 +130,17 @@ def test_training_rolls_back_and_goes_on(value):
     assert_allclose(values(task), task.synapses.goal[:], atol=0.05)
 
 
+def test_a_parameter_that_starts_at_zero_and_hardly_matters_does_not_end_the_run():
+    equations = "dx/dt = (speed + K*sin(y - x))/ms : 1\ndy/dt = (speed + K*sin(x - y))/ms : 1"
+    pair, names = b2.NeuronGroup(1, equations, method="euler"), {"K": 0.0, "speed": 0.1}
+    pair.x = 1
+    model = DifferentiableNetwork(b2.Network(pair), list(names), namespace=names)
+    # The coupling cancels in the sum, until it is so large that Euler's method is unstable.
+    loss = IntegralLoss(pair, "(x + y - 1 - 0.24*t/ms)**2 + 1e-9*sin(x - y)")
+    history = train(model, loss, 100 * ms, steps=100, seed=0, progress=False)
+    assert len(history.rollbacks) and names["speed"] == pytest.approx(0.12, rel=0.03)
+
+
 def test_a_bad_last_update_is_undone():
     task = bowl()
     history = quiet_train(task, steps=45, callbacks=kick(task, 45, 2e9))
