@@ -29,7 +29,7 @@ from brian2_gradsyn.losses import CrossEntropyLoss
 from brian2_gradsyn.training import initialize
 
 DT, BANDS, HIDDEN, DIGITS = 5 * ms, 64, 128, 10
-BATCH, STEPS, SCALE = 32, 2400, 0.3
+BATCH, STEPS, SCALE = 32, 6000, 0.3
 #: In bands, and as a factor: how much another speaker's voice may be higher or lower, and faster or slower.
 PITCH, PACE = 5, 1.3
 #: In a band, the largest share of the spikes that is dropped, and of the other steps that gets one.
