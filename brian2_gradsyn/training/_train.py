@@ -105,7 +105,7 @@ def train(
     clip_trials : float or None
         **Changes the gradient.** A trial's gradient is cut to this multiple of the batch's median norm, with
         more room for a trial whose loss is above the median. A batch's surrogate is also cut to this multiple
-        of the upper quartile of the last 20.
+        of the upper quartile of the last 20, and its exact gradient to 1,000 times that.
     adjoint_cap : dict, optional
         **Changes the gradient.** For a state variable, the largest derivative of a trial's loss by it.
     feedback : dict, optional
