@@ -10,7 +10,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 from brian2 import kHz, ms
 
-TRIAL, TEST_DT = 600, 0.1
+DELAYS = np.array([100, 200])
+#: The test goes on for at least 140 ms after the second answer.
+TEST_LENGTH, TEST_DT = 1400, 0.1
 TIME_CONSTANTS = {"tau_v": 25 * ms, "tau_f": 5 * ms, "tau": 20 * ms}
 #: The signs of the two pulses, in the order of the paper's panels. 0 is no pulse.
 KINDS = np.array([(1, 1), (1, -1), (1, 0), (-1, -1), (-1, 1), (-1, 0)])
@@ -27,10 +29,22 @@ class Trials(NamedTuple):
     starts: np.ndarray
 
     @classmethod
-    def draw(cls, rng, count, delays=(100, 200)):
+    def draw(cls, rng, count, delays=DELAYS):
         """The six kinds take turns."""
         gaps = np.column_stack([rng.uniform(20, 70, count), rng.uniform(*delays, (count, 2))])
         return cls(np.resize(KINDS, (count, 2)), gaps.cumsum(axis=1))
+
+    def sequels(self, rng, delays=DELAYS):
+        """What follows each answer, after a pause: another trial or, in one of four, a go cue alone."""
+        count = len(self.signs)
+        signs = rng.permutation(np.resize([(0, 0), *KINDS, (0, 0)], (count, 2)))
+        starts, alone = Trials.draw(rng, count, delays).starts, ~signs.any(axis=1)
+        starts[alone, 2] = rng.uniform(20, starts[alone, 2])
+        return Trials(signs, starts + (self.ends + rng.uniform(0, delays[0], count))[:, None])
+
+    @property
+    def ends(self):
+        return self.starts[:, 2] + 110
 
     @property
     def answers(self):
@@ -40,13 +54,16 @@ class Trials(NamedTuple):
         """The time since the first pulse, the second and the go cue began. Each is [trial, time]."""
         return t - self.starts.T[:, :, None].astype(t.dtype)
 
-    def stimulus(self, t, heights=1):
+    def stimulus(self, t):
         first, second, go = bump(self.since(t), 50)
-        a, b = (self.signs * heights).T[:, :, None]
+        a, b = self.signs.T[:, :, None].astype(t.dtype)
         return np.stack([a * first + b * second, go], axis=-1)
 
     def answer_bump(self, t):
         return bump(self.since(t)[2] - 10, 100)
+
+    def target(self, t):
+        return self.answers[:, None].astype(t.dtype) * self.answer_bump(t)
 
     def project(self, output, dt):
         """The projection of each trial's output, [trial, time], on its bump."""
@@ -59,10 +76,9 @@ class Trials(NamedTuple):
         return np.where(self.answers == 0, 0.5 - np.abs(projection), self.answers * projection - 0.5)
 
 
-def run_in_brian2(weights, trials):
+def run_in_brian2(weights, x):
     """Return the output, [trial, time], and a SpikeMonitor. Each trial gets its own copy of the network."""
-    count, size = len(trials.signs), len(weights["I_o"])
-    x = trials.stimulus(np.arange(round(TRIAL / TEST_DT)) * TEST_DT)
+    count, size = len(x), len(weights["I_o"])
     names = TIME_CONSTANTS | {
         "pulses": b2.TimedArray(x[..., 0].T, dt=TEST_DT * ms),
         "go": b2.TimedArray(x[..., 1].T, dt=TEST_DT * ms),
@@ -97,27 +113,27 @@ def run_in_brian2(weights, trials):
     output.w = weights["O"][0, neuron]
 
     trace, spikes = b2.StateMonitor(readout, "o", record=True), b2.SpikeMonitor(neurons)
-    b2.Network(neurons, recurrent, readout, output, trace, spikes).run(TRIAL * ms, namespace={})
+    network = b2.Network(neurons, recurrent, readout, output, trace, spikes)
+    network.run(x.shape[1] * TEST_DT * ms, namespace={})
     return trace.o / kHz, spikes
 
 
-def draw_figure_4(trials, output, spikes):
-    """The first six trials, which are one of each kind."""
-    figure = plt.figure(figsize=(10, 6.5), layout="constrained")
+def draw_figure_4(parts, x, output, spikes):
+    """The first six trials, which are one of each kind, with their sequels."""
+    figure = plt.figure(figsize=(11, 6.5), layout="constrained")
     axes = figure.subplots(6, 3, sharex=True, sharey="row", height_ratios=[1, 1.3, 3] * 2)
     t = np.arange(output.shape[1]) * TEST_DT
-    shown = Trials(*(part[: len(KINDS)] for part in trials))
-    x, target = shown.stimulus(t), shown.answers[:, None] * shown.answer_bump(t)
+    target = sum(Trials(*(field[: len(KINDS)] for field in trials)).target(t) for trials in parts)
     size = len(spikes.source) // len(output)
     (trial, neuron), times = np.divmod(spikes.i[:], size), spikes.t / ms
     for k, (top, middle, raster) in enumerate([*axes[:3].T, *axes[3:].T]):
         top.plot(t, x[k], label=["pulses", "go cue"])
-        top.set_title(f"{'ABCDEF'[k]}   {' '.join(['', '+', '−'][s] for s in shown.signs[k])}", loc="left")
+        top.set_title(f"{'ABCDEF'[k]}   {' '.join(['', '+', '−'][s] for s in KINDS[k])}", loc="left")
         middle.plot(t, output[k], "C3", linewidth=0.8, label="output")
         middle.plot(t, target[k], "k--", linewidth=0.8, label="target")
         raster.plot(times[trial == k], neuron[trial == k], "k,")
     for ax, label in zip(axes[:, 0], ["input", "output", "neuron"] * 2, strict=True):
-        ax.set(ylabel=label, xlim=(0, TRIAL), ylim=(-1, size) if label == "neuron" else (-1.5, 1.5))
+        ax.set(ylabel=label, xlim=(0, t[-1]), ylim=(-1, size) if label == "neuron" else (-1.5, 1.5))
     for ax in axes[-1]:
         ax.set(xlabel="time (ms)")
     figure.legend(handles=[*axes[0, 0].lines, *axes[1, 0].lines], loc="outside upper center", ncols=4)

@@ -1,4 +1,4 @@
-"""The delayed-memory XOR example: its task, its low-rank network, and a quick run."""
+"""The delayed-memory XOR example: its task, its test in stock Brian2, and a quick run."""
 
 import re
 import subprocess
@@ -10,14 +10,13 @@ import numpy as np
 import pytest
 from brian2 import kHz, ms
 
-from brian2_gradsyn import DifferentiableNetwork, paper_network
+from brian2_gradsyn import paper_network
 from brian2_gradsyn.paper import THETA
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 sys.path.insert(0, str(EXAMPLES))
 try:
-    from _xor_network import LowRankNetwork
-    from _xor_task import Trials, run_in_brian2
+    from _xor_task import TEST_LENGTH, Trials, run_in_brian2
 finally:
     sys.path.remove(str(EXAMPLES))
 
@@ -62,22 +61,32 @@ def test_the_projection_is_rounded_at_one_half(height, answer):
     np.testing.assert_array_equal(trials.margins(output, 0.1) > 0, trials.answers == answer)
 
 
-def test_the_low_rank_network_is_the_papers_and_that_of_the_test():
-    rng, stimulus = np.random.default_rng(3), b2.TimedArray(np.zeros((1, 2)), dt=0.1 * ms)
-    net, trials = LowRankNetwork(rng, 0.1 * ms, stimulus), Trials.draw(rng, 2)
-    net.O.w, net.modes.gain = rng.normal(0, 0.1, len(net.O)), 0.9
-    x, weights, v_start = trials.stimulus(T), net.multiplied_out(0.9), net.neurons.v[:]
-    low_rank = DifferentiableNetwork(net.network).run(600 * ms, {stimulus: x}, spikes="brian2")
-    output = low_rank[net.trace].o[:, 0] / kHz
-    assert np.abs(output).max() > 0.1
-    np.testing.assert_allclose(run_in_brian2(weights | {"v_start": v_start}, trials)[0], output, atol=1e-9)
+def test_a_sequel_follows_the_answer_and_ends_within_the_test():
+    rng = np.random.default_rng(3)
+    first = Trials.draw(rng, 4000)
+    second = first.sequels(rng)
+    alone = ~second.signs.any(axis=1)
+    assert alone.mean() == 0.25 and not second.answers[alone].any()
+    assert not second.stimulus(np.arange(TEST_LENGTH, dtype=float))[alone, :, 0].any()
+    assert (second.starts.min(axis=1) >= first.starts[:, 2] + 130).all()
+    assert second.ends.max() <= TEST_LENGTH - 140
+    assert abs(np.corrcoef(first.answers, second.answers)[0, 1]) < 0.06
+
+
+def test_each_copy_in_the_test_is_the_papers_network():
+    rng = np.random.default_rng(4)
+    shapes = {"W": (8, 8), "W_f": (8, 8), "U": (8, 2), "O": (1, 8), "I_o": 8}
+    weights, v_start = {name: rng.normal(0, 0.05, shape) for name, shape in shapes.items()}, rng.random(8)
+    x = Trials.draw(rng, 2, delays=(20, 30)).stimulus(T[:1500])
+    output = run_in_brian2(weights | {"v_start": v_start}, x)[0]
+    assert np.abs(output[1] - output[0]).max() > 1e-3
 
     paper = paper_network(
         THETA, **weights, tau=20 * ms, tau_f=5 * ms, namespace={"tau_v": 25 * ms}, monitors=True
     )
     paper.neurons.v, paper.namespace["stimulus"] = v_start, b2.TimedArray(x[1], dt=0.1 * ms)
-    paper.network.run(300 * ms, namespace={})
-    np.testing.assert_allclose(paper.trace.o[0] / kHz, output[1, :3000], atol=1e-9)
+    paper.network.run(150 * ms, namespace={})
+    np.testing.assert_allclose(paper.trace.o[0] / kHz, output[1], atol=1e-9)
 
 
 def test_a_quick_run_learns_and_writes_its_results(tmp_path):
@@ -86,9 +95,9 @@ def test_a_quick_run_learns_and_writes_its_results(tmp_path):
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "warning" not in done.stderr.lower(), done.stderr
-    first, last = map(float, re.search(r"loss went from ([\d.]+) to ([\d.]+)", done.stdout).groups())
-    assert last < 0.95 * first
-    assert re.search(r"accuracy: [\d.]+%$", done.stdout.strip())
+    # The delays grow from 50 ms only while the answers are right. A silent network has an accuracy of 33%.
+    assert float(re.search(r"delays of \d+ to (\d+) ms", done.stdout)[1]) > 100
+    assert float(re.search(r"accuracy: ([\d.]+)%$", done.stdout.strip())[1]) > 50
     with np.load(out / "weights.npz") as weights:
         shapes = {name: array.shape for name, array in weights.items()}
     assert shapes == {
