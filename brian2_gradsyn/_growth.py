@@ -71,7 +71,8 @@ def find_damping(evaluation: Evaluation, last: Damping) -> tuple[Outcome, Dampin
     """The least damping that serves, starting a little below the ``last`` that did."""
     damping = Damping(min(1.0, 2 * last.loop_gain), 2 * last.horizon)
     outcome = _try(evaluation, damping)
-    while evaluation.trials.built.step.recurrent and damping.loop_gain > _LEAST_GAIN:
+    searched = evaluation.trials.built.step.recurrent and not evaluation.options.fixed_gain
+    while searched and damping.loop_gain > _LEAST_GAIN:
         halved = damping._replace(loop_gain=damping.loop_gain / 2)
         calmer = _try(evaluation, halved)
         if outcome and calmer and not _amplifies(outcome, calmer):
@@ -92,9 +93,9 @@ def find_damping(evaluation: Evaluation, last: Damping) -> tuple[Outcome, Dampin
 
 
 def damped(evaluation: Evaluation, damping: Damping, per_trial: bool = False) -> Outcome:
-    given = evaluation.trials.values.given
-    given["loop_gain", SETTINGS] = np.array([damping.loop_gain])
-    given["horizon", SETTINGS] = np.array([min(damping.horizon, evaluation.options.horizon)])
+    given, options = evaluation.trials.values.given, evaluation.options
+    given["loop_gain", SETTINGS] = np.array([options.loop_gain if options.fixed_gain else damping.loop_gain])
+    given["horizon", SETTINGS] = np.array([min(damping.horizon, options.horizon)])
     return evaluation.gradient(per_trial)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import KW_ONLY, dataclass, replace
+from numbers import Real
 from typing import Any, Literal
 
 import numpy as np
@@ -29,18 +30,27 @@ class Direction:
     horizon : Quantity, optional
         Cuts the trial into stretches of this length, and takes the state at the start of each as given, as
         truncated backpropagation through time does.
+    loop_gain : float, optional
+        The share of the surrogate that passes a synapse on a loop, from 0 to 1. By default it is lowered
+        until no loop amplifies. A network that must learn a memory in its loops needs 1.
     """
 
     name: Literal["exact", "surrogate"]
     _: KW_ONLY
     shape: str | None = None
     horizon: Any = None
+    loop_gain: float | None = None
 
     def __post_init__(self) -> None:
         if self.name not in ("exact", "surrogate"):
             raise ValueError(f"A direction is 'exact' or 'surrogate', not {self.name!r}.")
         if self.name == "exact" and self.shape is not None:
             raise ValueError("A shape is for the surrogate. The exact gradient has the model's gate.")
+        if self.loop_gain is not None:
+            if self.name == "exact":
+                raise ValueError("A loop_gain is for the surrogate. The exact gradient is never damped.")
+            if not (isinstance(self.loop_gain, Real) and 0 <= float(self.loop_gain) <= 1):
+                raise ValueError(f"loop_gain must be a number from 0 to 1, not {self.loop_gain!r}.")
         with_direction(Options(), self)
 
 
@@ -56,4 +66,6 @@ def with_direction(options: Options, given: Any) -> Options:
     if direction.name == "surrogate":
         shape = make_surrogate(_SHAPE if direction.shape is None else direction.shape)
     horizon = np.inf if direction.horizon is None else positive_time(direction.horizon, "The horizon")
-    return replace(options, shape=shape, horizon=horizon)
+    gain = 1.0 if direction.loop_gain is None else float(direction.loop_gain)
+    fixed = direction.loop_gain is not None
+    return replace(options, shape=shape, horizon=horizon, loop_gain=gain, fixed_gain=fixed)

@@ -68,6 +68,8 @@ class Options:
     #: The shape of a surrogate, and the share of its derivative that goes round a loop of synapses.
     shape: Node | None = None
     loop_gain: float = 1.0
+    #: Whether the user chose that share, so that it is not searched for.
+    fixed_gain: bool = False
     #: The time after which the derivative is cut.
     horizon: float = np.inf
     #: Whether to leave out the terms by the probabilities of draws, which differences of one seed cannot see.

@@ -164,6 +164,28 @@ def test_chaos_is_warned_of_and_the_surrogate_damps_itself():
     assert 0.3 < over_wide_difference(model, cells) < 20
 
 
+def test_a_given_loop_gain_is_kept():
+    """A spike excites the next neuron of a chain, so the derivative at its end has passed four synapses."""
+    chain = NeuronGroup(
+        5, "dv/dt = (drive - v)/(10*ms) : 1\ndrive : 1", "euler", threshold="v > 1", reset="v = 0"
+    )
+    chain.drive = [1.5, 0.9, 0.9, 0.9, 0.9]
+    links = Synapses(chain, chain, on_pre="v += 0.4")
+    links.connect(j="i + 1", skip_if_invalid=True)
+    model, loss = DifferentiableNetwork(Network(chain, links), [chain.drive]), RateLoss(chain[4:], 0 * Hz)
+    whole, half = (
+        model.gradient(loss, 200 * ms, direction=Direction("surrogate", loop_gain=gain))[1][chain.drive][0]
+        for gain in (1, 0.5)
+    )
+    assert whole != 0 and float(half / whole) == pytest.approx(1 / 16)
+
+
+@pytest.mark.parametrize(("name", "gain"), [("exact", 1), ("surrogate", 2), ("surrogate", "1")])
+def test_a_bad_loop_gain_is_refused(name, gain):
+    with pytest.raises(ValueError, match="loop_gain"):
+        Direction(name, loop_gain=gain)
+
+
 def test_chaos_without_spikes_gets_a_horizon():
     equations = "dx/dt = 10*(y - x)/ms : 1\ndy/dt = (x*(rho - z) - y)/ms : 1\ndz/dt = (x*y - 8*z/3)/ms : 1"
     lorenz = NeuronGroup(1, equations, method="rk4", dt=0.01 * ms)

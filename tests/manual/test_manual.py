@@ -34,8 +34,7 @@ def test_the_code_of_a_page_runs(page, tmp_path, monkeypatch):
 
 
 def test_no_python_block_escapes_the_tests():
-    # The block of xor.md is an excerpt of an example, which has tests of its own.
-    for page in {ROOT / "README.md", *ROOT.glob("docs/*.md")} - {ROOT / "docs/xor.md"}:
+    for page in {ROOT / "README.md", *ROOT.glob("docs/*.md")}:
         languages = re.findall(r"^ *```(.*)", page.read_text(), re.MULTILINE)[::2]
         assert set(languages) <= {"python", "sh", "{toctree}", "{eval-rst}"}, page.name
 
