@@ -23,7 +23,7 @@ DT, CHANNELS, HIDDEN, CLASSES = 4 * ms, 4, 36, 6
 #: Brian2 takes a step for each of the three synapses on the way, so an answer comes this many steps after the
 #: last input that it can know of.
 LATENCY = 3
-BATCH, STEPS = 16, 3000
+BATCH, STEPS = 16, 9000
 ADAPTIVE = """dv/dt = (bias - v - u)/tau_v : 1
               du/dt = (a*v - u)/tau_u : 1
               tau_v : second (constant)
