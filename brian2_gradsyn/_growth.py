@@ -48,7 +48,7 @@ def warn_if_useless(evaluation: Evaluation, outcome: Outcome) -> None:
     engine, built = evaluation.engine, evaluation.trials.built
     if "useless" in engine.warned:
         return
-    if has_exploded(evaluation, outcome):
+    if has_exploded(evaluation, outcome, remember=True):
         engine.warn_once(
             "useless",
             "The exact gradient has exploded: it is over 100 times the slope that changing the parameters by "
@@ -109,6 +109,9 @@ def _try(evaluation: Evaluation, damping: Damping) -> Outcome | None:
 
 def _size(x: np.ndarray) -> float:
     """The root mean square, of numbers whose squares may overflow."""
+    flat = np.ravel(x)
+    if 1e-280 < (squares := float(np.einsum("i,i", flat, flat, dtype=float))) < np.inf:
+        return (squares / flat.size) ** 0.5
     largest = float(np.abs(x).max(initial=0))
     return largest and largest * float(np.sqrt(np.square(x / largest).mean()))
 
@@ -135,15 +138,25 @@ def _settled(
     return outcome, damping
 
 
-def _uphill(evaluation: Evaluation, outcome: Outcome) -> dict[Any, np.ndarray]:
-    """For each variable and constant, a change along its gradient that is as large as its values."""
-    changes = {}
+def _moving(evaluation: Evaluation, outcome: Outcome) -> dict[Any, tuple[np.ndarray, float]]:
+    """For each variable and constant, its gradient and the size of its values."""
+    found = {}
     for parameter in evaluation.engine.parameters:
         summed = outcome.summed.get(parameter.subject)
         if summed is not None and summed.any() and not delay_step(parameter):
-            summed = summed.sum(0) if summed.ndim == 2 else summed
-            changes[parameter.subject] = summed / (_size(summed) or 1.0) * _size(parameter.get())
-    return changes
+            found[parameter.subject] = summed.sum(0) if summed.ndim == 2 else summed, _size(parameter.get())
+    return found
+
+
+def _uphill(evaluation: Evaluation, outcome: Outcome) -> dict[Any, np.ndarray]:
+    """For each variable and constant, a change along its gradient that is as large as its values."""
+    return {key: x / (_size(x) or 1.0) * size for key, (x, size) in _moving(evaluation, outcome).items()}
+
+
+def _steepest(evaluation: Evaluation, outcome: Outcome) -> float:
+    """The slope along `_uphill`, without its large arrays."""
+    moving = _moving(evaluation, outcome).values()
+    return sum(x.size * _size(x) * size for x, size in moving) / len(outcome.values)
 
 
 def _slope(outcome: Outcome, changes: Mapping[Any, np.ndarray]) -> float:
@@ -152,16 +165,24 @@ def _slope(outcome: Outcome, changes: Mapping[Any, np.ndarray]) -> float:
     )
 
 
-def has_exploded(evaluation: Evaluation, outcome: Outcome, excess: float = _EXCESS) -> bool:
+def has_exploded(
+    evaluation: Evaluation, outcome: Outcome, excess: float = _EXCESS, remember: bool = False
+) -> bool:
     """This runs the trials again only if the slope is large beside the loss itself."""
-    slope = _slope(outcome, uphill := _uphill(evaluation, outcome))
-    if slope <= _SUSPECT * excess * np.abs(outcome.values).mean():
+    slope, loss = _steepest(evaluation, outcome), float(np.abs(outcome.values).mean())
+    built = evaluation.trials.built
+    if slope <= max(_SUSPECT * excess, remember * built.harmless_slope) * loss:
         return False
+    uphill = _uphill(evaluation, outcome)
     try:
         ends = [evaluation.moved(uphill, share).loss().value for share in (_WIDE, -_WIDE)]
     except FloatingPointError:
         return False
-    return 0 < max(abs(end - outcome.value) for end in ends) < _WIDE * slope / excess
+    exploded = 0 < max(abs(end - outcome.value) for end in ends) < _WIDE * slope / excess
+    # Training must not depend on earlier calls, so only a mere warning may rest on what they found.
+    if remember and not exploded and loss:
+        built.harmless_slope = 2 * slope / loss
+    return exploded
 
 
 def is_rough(evaluation: Evaluation, outcome: Outcome) -> bool:

@@ -22,6 +22,8 @@ class Built:
         self.program, self.generated = compile_step(step, variant, single)
         #: The groups whose dt has not been shown to resolve their spikes.
         self.unresolved = spiking_by_flow(step.plan)
+        #: As a multiple of the loss, a slope that has been shown to be no explosion.
+        self.harmless_slope = 0.0
         self._structure = structure(network)
         self._layouts = [wiring.layout for wiring in self.description.wirings]
 

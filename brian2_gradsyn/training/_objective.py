@@ -75,7 +75,7 @@ class Objective:
         if self.clip is not None or not (review and self.is_surrogate):
             outcome = damped(evaluation, damping, per_trial=self.clip is not None)
         if review and not self.is_surrogate:
-            warn_if_useless(evaluation, outcome)
+            warn_if_useless(evaluation, self._as_followed(outcome))
         for view, cap in self._caps:
             if get_dimensions(cap) != outcome.dim / view.dim:
                 message = (
@@ -83,6 +83,19 @@ class Objective:
                 )
                 raise DimensionMismatchError(message, get_dimensions(cap), outcome.dim / view.dim)
         return outcome, damping
+
+    def _as_followed(self, outcome: Outcome) -> Outcome:
+        """With its trials clipped, since a few that explode then do no harm."""
+        if self.clip is None:
+            return outcome
+        squares = np.zeros(len(outcome.values))
+        for parameter, rows in outcome.gradient.items():
+            if (values := parameter.get()).size:
+                squares += (
+                    np.square(rows.reshape(len(rows), -1), dtype=float).sum(1) * np.square(values).mean()
+                )
+        weights = trial_weights(np.sqrt(squares), outcome.values, self.clip, 0.0)[:, None]
+        return replace(outcome, summed={key: weights * rows for key, rows in outcome.summed.items()})
 
     def combine(self, outcome: Outcome, space: Space, scales: np.ndarray, first_loss: float) -> np.ndarray:
         """The batch's gradient by values that are measured in ``scales``."""
