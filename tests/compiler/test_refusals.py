@@ -64,7 +64,7 @@ def shared_twice():
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (with_network_operation, "network_operation 'meddle'.*run_regularly"),
+        (with_network_operation, "network_operation 'meddle'.*stop the run.*'active'"),
         (lambda: ([cells(method="gsl_rk4")], []), "'cells'.*GSL.*'rk4'"),
         (lambda: ([cells("in_python(v)/ms")], []), "'cells'.*'in_python' exists only in Python.*sympy_func"),
         (
