@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 from brian2 import DimensionMismatchError, get_dimensions, second
+from scipy.special import log_softmax
 
 from .._compiler.reading.probes import Charge, FirstSpike, Integral, Maximum, Trace
 from .._compiler.reading.scope import Scope
@@ -41,9 +42,7 @@ class _CrossEntropyTerm(Term):
         self._check_scale(dim)
         wanted = np.zeros(scores.shape)
         wanted[:, : measured[0].values.shape[1]] = self._probabilities(context, measured[0].values.shape[1])
-        logs = scores / float(self.scale)
-        logs -= logs.max(axis=1, keepdims=True)
-        logs -= np.log(np.exp(logs).sum(axis=1, keepdims=True))
+        logs = log_softmax(scores / float(self.scale), axis=1)
         by_scores = (np.exp(logs) * wanted.sum(axis=1, keepdims=True) - wanted) / float(self.scale)
         return Evaluated(-(wanted * logs).sum(axis=1), get_dimensions(1), seeds(by_scores))
 

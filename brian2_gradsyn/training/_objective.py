@@ -91,9 +91,8 @@ class Objective:
         squares = np.zeros(len(outcome.values))
         for parameter, rows in outcome.gradient.items():
             if (values := parameter.get()).size:
-                squares += (
-                    np.square(rows.reshape(len(rows), -1), dtype=float).sum(1) * np.square(values).mean()
-                )
+                scales = np.full(values.size, np.sqrt(np.square(values).mean()))
+                squares += _squared_norms(rows.reshape(len(rows), -1), scales)
         weights = trial_weights(np.sqrt(squares), outcome.values, self.clip, 0.0)[:, None]
         return replace(outcome, summed={key: weights * rows for key, rows in outcome.summed.items()})
 
